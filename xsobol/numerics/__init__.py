@@ -1,0 +1,1 @@
+"""Sums, estimators and intervals on plain arrays. Nothing here knows of xarray or Dask."""

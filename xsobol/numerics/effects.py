@@ -1,0 +1,72 @@
+"""Elementary effects and their summaries: Morris (1991), Campolongo et al. (2011)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xsobol.numerics.intervals import Statistic
+from xsobol.numerics.moments import Moments
+from xsobol.numerics.reduction import Findings
+from xsobol.numerics.sums import SHIFT, Array, Stencils, Sums
+
+
+@dataclass(frozen=True, eq=False)
+class ScreeningMethod:
+    """The companion holds each run's step and its position on a trajectory, as (iteration, run, 2)."""
+
+    after: Array
+    """The runs that end a step, as (side, factor). The symmetric scheme has two sides."""
+    before: Array | None
+    """The runs that start one, by side; on trajectories they differ by iteration."""
+
+    @cached_property
+    def families(self) -> tuple[Stencils]:
+        sides, factors = self.after.shape
+        rows = np.arange((2 * sides + (sides == 2)) * factors)[:, None]
+        return (Stencils(("effect",), rows, (SHIFT,), shared=0, transform=self._effects),)
+
+    def _effects(self, block: Array, companion: Array) -> Array:
+        """Signed effects, absolute effects and interactions, along the run axis."""
+        iterations, after = np.arange(len(block))[:, None], self.after.ravel()
+        if self.before is None:
+            positions = companion[..., 1].astype(int)
+            before = positions.argsort(axis=1)[iterations, positions[:, after] - 1]
+        else:
+            before = np.repeat(self.before, self.after.shape[1])[None]
+        change = block[:, after].astype(np.float64) - block[iterations, before]
+        step = companion[:, after, :1]
+        # A step of zero gives NaN, which leaves it out. A factor without steps keeps its change.
+        rows = [change / step, np.abs(change / np.where(np.isnan(step), 1, step))]
+        if len(self.after) == 2:
+            rows.append(np.abs(np.add(*np.split(change, 2, axis=1))) / 2)  # Eq 4.
+        return np.concatenate(rows, axis=1)
+
+    def read(self, sums: Sequence[Sums], size: int) -> list[Findings]:
+        m = Moments.of(sums[0], self.families[0], resolution=0)
+        (effect,) = m.runs("effect")
+        sides, factors = self.after.shape
+        parts = np.stack([m.count, m.mean(effect), m.var(effect)])
+        parts = np.where(m.count > 0, parts, 0).reshape(
+            3, len(m.count), -1, factors, parts.shape[-1]
+        )
+
+        def over_sides(first: int, last: int) -> tuple[Array, Array, Array]:
+            counts, means, variances = parts[:, :, first:last]
+            count = counts.sum(axis=1)
+            mean = (counts * means).sum(axis=1) / count
+            squares = (counts * (variances + (means - mean[:, None]) ** 2)).sum(axis=1)
+            return count, mean, np.sqrt(np.maximum(squares, 0) / (count - 1))
+
+        signed_count, mu, sigma = over_sides(0, sides)
+        count, mu_star, _ = over_sides(sides, 2 * sides)
+        statistics = {
+            "mu": Statistic(mu, signed_count),
+            "mu_star": Statistic(mu_star, count),
+            "sigma": Statistic(np.where(signed_count > 1, sigma, np.nan), signed_count),
+        }
+        if sides == 2:
+            squares, interaction, _ = over_sides(4, 5)
+            statistics["interaction_effect"] = Statistic(interaction, squares)
+        return [Findings(statistics, {"n_valid": count[0].astype(np.int64)})]

@@ -1,0 +1,252 @@
+"""The compiled sums over stencils (a, b, c) and (a, b, c, d). Importing this imports Numba.
+
+The loops run along cells, so they vectorise without reordering any sum. Indices are unsigned
+to spare Numba's test for negative ones, and scratch rows lie a constant distance apart so that
+LLVM can tell that they do not overlap.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from threading import Lock
+from zlib import crc32
+
+import numba
+import numpy as np
+from llvmlite.binding import get_host_cpu_features
+from numba import uint64 as index
+from numpy.lib.stride_tricks import as_strided
+
+from xsobol.numerics.sums import Array, Stencils, Sums, join_cells, merge
+
+TILE = 1024
+"""Cells per call. Shorter rows starve the hardware prefetcher, and longer ones outgrow L2."""
+PITCH = TILE + 8
+"""Rows a power of two apart would all compete for the same cache sets."""
+GROUP = 4
+"""Iterations per load and store of the running sums."""
+BASE_TERMS = 6
+
+# Fused multiply-add only: NaN must survive, and c - a must stay exactly 0 for an inert factor.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_inline = numba.njit(inline="always", **_OPTIONS)
+_compiling = Lock()
+
+
+@_inline
+def _at(row: int, cell: int) -> int:
+    return index(row * PITCH) + cell
+
+
+@_inline
+def _read(values: Array, start: int, step: int, g: int, cell: int) -> float:
+    return np.float64(values[index(start + g * step) + cell])
+
+
+@_inline
+def _stage_bases(values: Array, rows: Array, step: int, shift: Array, staged: Array) -> int:
+    """Stage a and b about the shift, with a NaN wherever either is missing. Count the rest."""
+    kept = 0
+    for g in range(GROUP):
+        row_a, row_b = rows[0], rows[1]
+        for cell in range(index(shift.size)):
+            a = _read(values, row_a, step, g, cell) - shift[cell]
+            b = _read(values, row_b, step, g, cell) - shift[cell]
+            valid = abs(a + b) < np.inf
+            staged[_at(g, cell)] = a if valid else np.nan
+            staged[_at(GROUP + g, cell)] = b
+            kept += valid
+    return kept
+
+
+@_inline
+def _add_bases(
+    values: Array, row_c: int, row_d: int, step: int, weight: float, staged: Array, width: int,
+    out: Array, gated: bool,
+) -> None:  # fmt: skip
+    """Add the terms of a and b; if `gated`, only where c and d are finite too."""
+    for cell in range(index(width)):
+        count = sum_a = sum_b = aa = ab = bb = 0.0
+        for g in range(GROUP):
+            a, b = staged[_at(g, cell)], staged[_at(GROUP + g, cell)]
+            probe = a
+            if gated:
+                probe += _read(values, row_c, step, g, cell) + _read(values, row_d, step, g, cell)
+            valid = abs(probe) < np.inf
+            a, b = (a if valid else 0.0), (b if valid else 0.0)
+            count += 1.0 if valid else 0.0
+            sum_a += a
+            aa += a * a
+            sum_b += b
+            ab += a * b
+            bb += b * b
+        out[_at(0, cell)] += weight * count
+        out[_at(1, cell)] += weight * sum_a
+        out[_at(2, cell)] += weight * aa
+        out[_at(3, cell)] += weight * sum_b
+        out[_at(4, cell)] += weight * ab
+        out[_at(5, cell)] += weight * bb
+
+
+@_inline
+def _add_hybrids(
+    values: Array, row_c: int, row_d: int, step: int, weight: float, staged: Array, shift: Array,
+    out: Array, with_d: bool,
+) -> int:  # fmt: skip
+    """Add the terms of c - a, and of d - b if `with_d`. Count the values that were kept."""
+    kept = 0
+    for cell in range(index(shift.size)):
+        sum_c = ac = bc = cc = sum_d = ad = bd = cd = dd = 0.0
+        for g in range(GROUP):
+            a, b = staged[_at(g, cell)], staged[_at(GROUP + g, cell)]
+            c = (_read(values, row_c, step, g, cell) - shift[cell]) - a
+            d = (_read(values, row_d, step, g, cell) - shift[cell]) - b if with_d else 0.0
+            valid = abs(c + d if with_d else c) < np.inf
+            kept += valid
+            a, b = (a if valid else 0.0), (b if valid else 0.0)
+            c, d = (c if valid else 0.0), (d if valid else 0.0)
+            sum_c += c
+            ac += a * c
+            bc += b * c
+            cc += c * c
+            sum_d += d
+            ad += a * d
+            bd += b * d
+            cd += c * d
+            dd += d * d
+        out[_at(0, cell)] += weight * sum_c
+        out[_at(1, cell)] += weight * ac
+        out[_at(2, cell)] += weight * bc
+        out[_at(3, cell)] += weight * cc
+        if with_d:
+            out[_at(4, cell)] += weight * sum_d
+            out[_at(5, cell)] += weight * ad
+            out[_at(6, cell)] += weight * bd
+            out[_at(7, cell)] += weight * cd
+            out[_at(8, cell)] += weight * dd
+    return kept
+
+
+def build_kernel(with_d: bool) -> Callable[..., bool]:
+    def sum_tile(
+        values: Array, rows: Array, stride: int, iterations: int, shift: Array,
+        common: Array, separate: Array, own: Array,
+    ) -> bool:  # fmt: skip
+        """Base terms go to `common`, or to `separate` for groups where some hybrid is missing."""
+        staged = np.empty(2 * GROUP * PITCH)
+        group_sums = np.empty(BASE_TERMS * PITCH)
+        whole = np.ones(len(rows), np.bool_)
+        any_separate = False
+        done = 0
+        while done < iterations:
+            # A leftover iteration is read GROUP times over, at 1/GROUP of the weight.
+            span = GROUP if iterations - done >= GROUP else 1
+            step, weight = (stride if span == GROUP else 0), span / GROUP
+            group = values[done * stride :]
+            kept = _stage_bases(group, rows[0], step, shift, staged)
+            for s in range(len(rows)):
+                row_c, row_d = rows[s, 2], rows[s, -1]
+                if row_c != rows[s, 0] or (with_d and row_d != rows[s, 1]):
+                    whole[s] = kept == _add_hybrids(
+                        group, row_c, row_d, step, weight, staged, shift, own[s], with_d
+                    )
+            all_whole = whole.all()
+            if not all_whole:
+                group_sums[:] = 0.0
+            out = common if all_whole else group_sums
+            _add_bases(group, 0, 0, step, weight, staged, shift.size, out, False)
+            for s in range(0 if all_whole else len(rows)):
+                any_separate, out = True, separate[s]
+                if whole[s]:
+                    for i in range(out.size):
+                        out[i] += group_sums[i]
+                else:
+                    row_c, row_d = rows[s, 2], rows[s, -1]
+                    _add_bases(group, row_c, row_d, step, weight, staged, shift.size, out, True)
+            done += span
+        return any_separate
+
+    return sum_tile
+
+
+def compile_kernel(dtype: str, with_d: bool, *, disk_cache: bool = True) -> Callable[..., bool]:
+    kernel = build_kernel(with_d)
+    # Numba numbers a function's cached variants as they arrive, and two processes can take the
+    # same number. With a name of its own for each variant and processor, there is only one.
+    processor = crc32(get_host_cpu_features().flatten().encode())
+    kernel.__qualname__ = f"sum_tile_{dtype}_{with_d:d}_{processor:x}"
+    values = numba.types.Array(getattr(numba, dtype), 1, "C", readonly=True)
+    row, table = numba.float64[::1], numba.float64[:, ::1]
+    integer = numba.int64
+    signature = (values, integer[:, ::1], integer, integer, row, row, table, table)
+    try:
+        return numba.njit(signature, cache=disk_cache, **_OPTIONS)(kernel)
+    except (RuntimeError, OSError):  # Nowhere to write the cache.
+        return numba.njit(signature, **_OPTIONS)(kernel)
+
+
+_kernel = cache(compile_kernel)
+
+
+def accumulate_compiled(block: Array, stencils: Stencils, shift: Array) -> Sums:
+    iterations, _, cells = block.shape
+    lanes = min(TILE // cells, iterations // GROUP)
+    if cells < 64 and lanes > 1:
+        return _accumulate_in_lanes(block, stencils, shift, lanes)
+    # A copy that transposes is fastest in narrow strips.
+    widest = TILE if _is_readable(block) else 128
+    width = -(-cells // -(-cells // widest))
+    tiles = [slice(first, first + width) for first in range(0, cells, width)]
+    return join_cells([_sum_tile(block[..., tile], stencils, shift[:, tile]) for tile in tiles])
+
+
+def _accumulate_in_lanes(block: Array, stencils: Stencils, shift: Array, lanes: int) -> Sums:
+    """With too few cells to fill the vector lanes, let neighbouring iterations act as cells."""
+    iterations, runs, cells = block.shape
+    folded = iterations - iterations % lanes
+    by_lane = block[:folded].reshape(-1, lanes, runs, cells).swapaxes(1, 2)
+    sums = _sum_tile(by_lane, stencils, np.tile(shift, lanes))
+    shared, own = (
+        part.reshape(*part.shape[:-1], lanes, cells).sum(axis=-2)
+        for part in (sums.shared, sums.own)
+    )
+    parts = [Sums(shift, shared, own)]
+    if folded < iterations:
+        parts.append(_sum_tile(block[folded:], stencils, shift))
+    return merge(parts, stencils)
+
+
+def _is_readable(block: Array) -> bool:
+    """Whether the kernel can read the block where it lies."""
+    native = block.dtype in (np.dtype("float32"), np.dtype("float64")) and block.flags.aligned
+    forward = all(stride >= 0 for stride in block.strides)
+    return native and forward and block.ndim == 3 and block.strides[2] == block.itemsize
+
+
+def _sum_tile(block: Array, stencils: Stencils, shift: Array) -> Sums:
+    count, with_d = len(stencils.runs), len(stencils.names) == 4
+    iterations, runs, width = len(block), block.shape[1], shift.shape[-1]
+    dtype = np.dtype("float32" if block.dtype.str[1:] in ("f2", "f4") else "float64")
+    with _compiling:
+        kernel = _kernel(dtype.name, with_d)
+
+    common = np.zeros((BASE_TERMS, PITCH))
+    separate = np.zeros((count, BASE_TERMS, PITCH))
+    own = np.zeros((count, 9 if with_d else 4, PITCH))
+    outputs = common.reshape(-1), separate.reshape(count, -1), own.reshape(count, -1)
+    readable = _is_readable(block)
+    length = iterations if readable else GROUP * max(1, 2**15 // (runs * width))
+    any_separate = False
+    for start in range(0, iterations, length):
+        part = block[start : start + length]
+        if not readable:
+            part = np.array(part, dtype, order="C").reshape(len(part), runs, width)
+        stride, run_stride = (step // dtype.itemsize for step in part.strides[:2])
+        extent = (len(part) - 1) * stride + (runs - 1) * run_stride + width
+        values = as_strided(part, (extent,), (dtype.itemsize,), writeable=False)
+        rows = np.ascontiguousarray(stencils.runs * run_stride, np.int64)
+        any_separate |= kernel(values, rows, stride, len(part), shift[0].copy(), *outputs)
+
+    shared = separate + common if any_separate else common[None]
+    return Sums(
+        shift, *(sums[..., :width].swapaxes(0, 1)[:, None].copy() for sums in (shared, own))
+    )

@@ -1,0 +1,152 @@
+"""A reduction over iterations: accumulate each block, merge, then finish each cell."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from xsobol.numerics import intervals
+from xsobol.numerics.accumulate import accumulate, choose_shift
+from xsobol.numerics.intervals import Statistic
+from xsobol.numerics.resampling import Resampling
+from xsobol.numerics.sums import Array, Stencils, Sums, merge
+
+Results = dict[str, Array]
+"""Arrays whose last axis is the cell."""
+
+
+class Reduction(Protocol):
+    """Blocks are (iteration, run, cell). The companion is whatever else their iterations carry."""
+
+    @property
+    def state_bytes_per_cell(self) -> int: ...
+
+    def blank(self) -> Any:
+        """The state of one cell without data. Finishing it shows the shapes of the results."""
+
+    def accumulate(self, block: Array, start: int, companion: Any) -> Any: ...
+
+    def merge(self, states: Sequence[Any]) -> Any: ...
+
+    def finish(self, state: Any) -> Results: ...
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a method reads from the replicated sums."""
+
+    statistics: dict[str, Statistic]
+    """These get intervals."""
+    extras: Results
+    variance: Array | None = None
+    """Each cell's variance, as (replicate, 1, cell), by which cells are pooled."""
+
+
+class Method(Protocol):
+    @property
+    def families(self) -> Sequence[Stencils]: ...
+
+    def read(self, sums: Sequence[Sums], size: int) -> list[Findings]:
+        """One set of findings for each estimator, from the first `size` iterations."""
+
+
+State = list[dict[int, Sums]]
+"""For each family of stencils, the sums of each segment met so far."""
+
+
+@dataclass(frozen=True)
+class MomentReduction:
+    """Runs a method on resampled moments. Results lead with the axes (size, estimator)."""
+
+    method: Method
+    resampling: Resampling
+    confidence: float
+    compiled: bool
+
+    @property
+    def state_bytes_per_cell(self) -> int:
+        sums = sum(family.sums_per_cell for family in self.method.families)
+        return 8 * sums * self.resampling.copies_kept
+
+    def blank(self) -> State:
+        copies = self.resampling.replicates if self.resampling.method == "bootstrap" else 1
+        state = []
+        for family in self.method.families:
+            zeros = np.zeros((len(family.terms), copies, len(family.runs), 1))
+            sums = Sums(np.zeros((1, 1)), *np.split(zeros, [family.shared_terms]))
+            state.append(dict.fromkeys(self.resampling.edges[:-1].tolist(), sums))
+        return state
+
+    @np.errstate(all="ignore")
+    def accumulate(self, block: Array, start: int, companion: Any) -> State:
+        state: State = []
+        for family in self.method.families:
+            values = family.transform(block, companion) if family.transform else block
+            shift = choose_shift(values, family)
+            state.append({})
+            for segment, low, high in self.resampling.segments(start, start + len(block)):
+                state[-1][segment] = accumulate(
+                    values[low - start : high - start],
+                    family,
+                    shift,
+                    weights=self.resampling.weights(low, high),
+                    compiled=self.compiled,
+                )
+        return state
+
+    @np.errstate(all="ignore")
+    def merge(self, states: Sequence[State]) -> State:
+        return [
+            {
+                segment: merge([part[segment] for part in parts if segment in part], family)
+                for segment in sorted(set().union(*parts))
+            }
+            for family, *parts in zip(self.method.families, *states)
+        ]
+
+    @np.errstate(all="ignore")
+    def finish(self, state: State) -> Results:
+        tiles = [self.summarise(findings) for findings in self.findings(state)]
+        return {name: np.concatenate([tile[name] for tile in tiles], -1) for name in tiles[0]}
+
+    def findings(self, state: State) -> Iterator[list[list[Findings]]]:
+        """The findings by size and estimator, for a few cells at a time to stay in the cache."""
+        families = self.method.families
+        cells = state[0][0].shift.shape[-1]
+        largest = max(family.sums_per_cell for family in families)
+        width = max(8, 2**19 // (largest * self.resampling.replicates))
+        for first in range(0, cells, width):
+            tile = slice(first, first + width)
+            parts = [{i: sums.cells(tile) for i, sums in segments.items()} for segments in state]
+            yield [
+                self.method.read(
+                    [self.resampling.replicate(*pair, size) for pair in zip(parts, families)], size
+                )
+                for size in self.resampling.sizes
+            ]
+
+    def summarise(self, findings: list[list[Findings]]) -> Results:
+        return _stack([_stack([self._summary(each) for each in row]) for row in findings])
+
+    def _summary(self, findings: Findings) -> Results:
+        results = {}
+        for name, statistic in findings.statistics.items():
+            results[name] = statistic.values[0]
+            interval = statistic.interval
+            if self.resampling.method:
+                method = self.resampling.method
+                interval = intervals.from_replicates(statistic, method, self.confidence)
+            if interval:
+                error, low, high = (np.where(np.isnan(results[name]), np.nan, x) for x in interval)
+                results[f"{name}_se"], results[f"{name}_ci"] = error, np.stack([low, high])
+        return results | findings.extras
+
+
+def _stack(results: Sequence[Mapping[str, Array]]) -> Results:
+    """Stack along a new first axis, with NaN for what only some of the results have."""
+    examples = {name: values for each in results for name, values in each.items()}
+    return {
+        name: np.stack([r[name] if name in r else np.full_like(example, np.nan) for r in results])
+        for name, example in examples.items()
+    }

@@ -1,0 +1,140 @@
+"""Sums of products of runs: the mergeable state behind every estimator."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import combinations_with_replacement
+from math import comb
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Term = tuple[int, ...]
+
+SHIFT = -1
+"""The parent of a variable that is taken about the cell's shift, and not about another run."""
+
+
+@dataclass(frozen=True, eq=False)
+class Stencils:
+    """Sets of runs of one shape, such as (A, B, AB:j) for each factor j.
+
+    A stencil counts an iteration in a cell only where all of its runs are finite. Each run
+    enters as a variable: its value less its parent's. That keeps the digits of small effects.
+    Variables are numbered from 1, and variable 0 is the constant 1.
+    """
+
+    names: tuple[str, ...]
+    runs: Array
+    """Positions along the block's run axis, as (stencil, variable)."""
+    parents: tuple[int, ...]
+    shared: int
+    """How many leading runs are the same in all stencils."""
+    degree: int = 2
+    transform: Callable[[Array, Any], Array] | None = None
+    """Derives the block that `runs` refers to from the outputs and their companion."""
+
+    @property
+    def terms(self) -> dict[Term, int]:
+        return _terms(len(self.names), self.degree)
+
+    @property
+    def shared_terms(self) -> int:
+        return comb(self.shared + self.degree, self.degree)
+
+    @property
+    def sums_per_cell(self) -> int:
+        return len(self.runs) * comb(len(self.names) + self.degree, self.degree)
+
+
+@cache
+def _terms(variables: int, degree: int) -> dict[Term, int]:
+    """Number the products so that those of the leading variables come first."""
+    products = combinations_with_replacement(range(variables + 1), degree)
+    return {term: i for i, term in enumerate(sorted(products, key=lambda term: term[::-1]))}
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """Float64 sums of every term over some iterations, as (term, replicate, stencil, cell).
+
+    `shared` holds the terms of the shared runs. Its stencil axis has length 1 for as long as all
+    stencils count the same iterations, which halves the memory and the arithmetic.
+    """
+
+    shift: Array
+    shared: Array
+    own: Array
+
+    def term(self, position: int) -> Array:
+        split = len(self.shared)
+        return self.shared[position] if position < split else self.own[position - split]
+
+    def cells(self, tile: slice) -> "Sums":
+        return Sums(self.shift[..., tile], self.shared[..., tile], self.own[..., tile])
+
+    def __sizeof__(self) -> int:
+        # Dask's workers budget their memory by this.
+        return self.shift.nbytes + self.shared.nbytes + self.own.nbytes
+
+
+def middle_value(candidates: Sequence[Array]) -> Array:
+    """The median of the first three, so that one wild value cannot be it; failing that, any."""
+    first, second, third = (candidates[min(i, len(candidates) - 1)] for i in range(3))
+    middle = np.fmax(np.fmin(first, second), np.fmin(np.fmax(first, second), third))
+    for candidate in candidates[3:]:
+        middle = np.where(np.isnan(middle), candidate, middle)
+    return middle
+
+
+def on_one_shift(parts: Sequence[Sums], stencils: Stencils) -> list[Sums]:
+    """Restate sums about a common shift, after which they merge by addition."""
+    if all(np.array_equal(part.shift, parts[0].shift, equal_nan=True) for part in parts[1:]):
+        return list(parts)
+    shift = middle_value([part.shift for part in parts])
+    return [_shifted(part, stencils, shift) for part in parts]
+
+
+def _shifted(sums: Sums, stencils: Stencils, shift: Array) -> Sums:
+    """Expand (x + step)^k. At degree 2 this is the update of Chan, Golub and LeVeque (1979)."""
+    step = np.nan_to_num(sums.shift - shift)
+    moved = Sums(shift, sums.shared.copy(), sums.own.copy())
+    terms = stencils.terms
+    for variable in 1 + np.flatnonzero(np.array(stencils.parents) == SHIFT):
+        # High powers go first, since they need the lower ones unchanged.
+        affected = [term for term in terms if variable in term]
+        for term in sorted(affected, key=lambda term: -term.count(variable)):
+            power, others = term.count(variable), tuple(i for i in term if i != variable)
+            target = moved.term(terms[term])
+            for dropped in range(1, power + 1):
+                lower = tuple(sorted(others + (0,) * dropped + (variable,) * (power - dropped)))
+                target += comb(power, dropped) * step**dropped * moved.term(terms[lower])
+    return moved
+
+
+def merge(parts: Sequence[Sums], stencils: Stencils) -> Sums:
+    """The sums over all the parts' iterations together."""
+    total, *others = on_one_shift(parts, stencils)
+    for part in others:
+        total = replace(total, shared=total.shared + part.shared, own=total.own + part.own)
+    return total
+
+
+def join(arrays: Sequence[Array], axis: int) -> Array:
+    """Concatenate sums, of which some may have kept a stencil axis of length 1."""
+    if len(arrays) == 1:
+        return arrays[0]
+    stencils = max(array.shape[-2] for array in arrays)
+    return np.concatenate(
+        [np.broadcast_to(a, (*a.shape[:-2], stencils, a.shape[-1])) for a in arrays], axis
+    )
+
+
+def join_cells(tiles: Sequence[Sums]) -> Sums:
+    return Sums(
+        join([tile.shift for tile in tiles], -1),
+        join([tile.shared for tile in tiles], -1),
+        join([tile.own for tile in tiles], -1),
+    )

@@ -1,0 +1,25 @@
+"""Shapes of chunks."""
+
+from collections.abc import Sequence
+
+
+def tile_shape(shape: Sequence[int], most_cells: int) -> tuple[int, ...]:
+    """Even tiles of at most so many cells, whole along the last axes to keep them contiguous."""
+    tile: list[int] = []
+    room = max(1, most_cells)
+    for size in reversed(shape):
+        pieces = -(-size // room)
+        tile.append(-(-size // pieces))
+        room = room // size if pieces == 1 else 1
+    return tuple(reversed(tile))
+
+
+def split(length: int, step: int) -> tuple[int, ...]:
+    """The sizes of the chunks that cover a length."""
+    whole, rest = divmod(length, step)
+    return (step,) * whole + ((rest,) if rest else ())
+
+
+def power_of_two(at_most: float) -> int:
+    """The largest power of two that fits, and at least 1."""
+    return 1 << max(0, int(at_most).bit_length() - 1)
