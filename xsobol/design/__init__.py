@@ -1,0 +1,1 @@
+"""Inputs, samplers, schemes and run labels."""

@@ -1,0 +1,84 @@
+"""Run labels, and the names of the dims and coordinates that describe a design."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from string import ascii_uppercase
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsobol.refusals import listing
+
+ITERATION, RUN, SAMPLE = "iteration", "run", "sample"
+UNIT_CUBE, SCALAR_INPUT = "unit_cube", "scalar_input"
+UNIT_STEP, POSITION = "unit_step", "trajectory_position"
+RESERVED = (ITERATION, RUN, UNIT_CUBE, SCALAR_INPUT, UNIT_STEP, POSITION)
+MODEL_TASK = "run-model"
+"""Names the tasks of a lazy `evaluate`, so that analysis knows never to repeat them."""
+
+BASES = ascii_uppercase
+START, STEP = "start", "step"
+_LABEL = re.compile(r"([A-Z]|start)|([A-Z]{2}|step):(.+)", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class RunLabel:
+    """`AB:x|y` has the prefix `AB` and the factors x and y."""
+
+    prefix: str
+    factors: tuple[str, ...] = ()
+
+    @classmethod
+    def parse(cls, label: object) -> "RunLabel":
+        match = _LABEL.fullmatch(label.decode() if isinstance(label, bytes) else str(label))
+        if not match:
+            raise ValueError(
+                f"The run label {str(label)!r} does not say what the run is. Label runs 'A', 'B', "
+                "'AB:<factor>' and 'BA:<factor>', as sample and from_salib do."
+            )
+        return cls(match[1]) if match[1] else cls(match[2], tuple(match[3].split("|")))
+
+    @property
+    def key(self) -> tuple[str, frozenset[str]]:
+        return self.prefix, frozenset(self.factors)
+
+    @property
+    def on_trajectory(self) -> bool:
+        return self.prefix in (START, STEP)
+
+    def __str__(self) -> str:
+        return f"{self.prefix}:{'|'.join(self.factors)}" if self.factors else self.prefix
+
+
+def parse_runs(labels: Iterable[object]) -> list[RunLabel]:
+    runs = [RunLabel.parse(label) for label in labels]
+    counts = Counter(run.key for run in runs)
+    doubled = dict.fromkeys(run for run in runs if counts[run.key] > 1)
+    if doubled:
+        raise ValueError(f"The runs {listing(doubled)} are doubled. Keep one of each.")
+    return runs
+
+
+def in_standard_order(runs: Iterable[RunLabel], factors: Sequence[str]) -> list[RunLabel]:
+    """Base runs first, then hybrids by their prefix and factors, however a study has grown."""
+    place = {factor: i for i, factor in enumerate(factors)}
+    return sorted(runs, key=lambda r: (len(r.factors), r.prefix, [place[f] for f in r.factors]))
+
+
+def text_array(labels: Iterable[object]) -> np.ndarray:
+    """Variable-length strings, since fixed-width ones are outside the Zarr 3 specification."""
+    return np.array([str(label) for label in labels], dtype=object)
+
+
+def run_coordinate(runs: Iterable[object], factors: Sequence[str], **origin: str) -> xr.Variable:
+    """The run labels, with the declared order of the factors and the origin of the sample."""
+    return xr.Variable(RUN, text_array(runs), {"factors": json.dumps(list(factors)), **origin})
+
+
+def declared_factors(data: xr.DataArray | xr.Dataset) -> list[str]:
+    declared: Any = json.loads(data[RUN].attrs.get("factors", "[]"))
+    return list(declared)

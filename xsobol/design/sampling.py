@@ -1,0 +1,211 @@
+"""`sample`: from declared inputs to a lazy design."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsobol.design import samplers, trajectories
+from xsobol.design.blueprint import Blueprint, Origin
+from xsobol.design.labels import BASES, POSITION, UNIT_CUBE
+from xsobol.design.salib import inputs_of, is_problem
+from xsobol.design.samplers import Cube, random_points
+from xsobol.design.schemes import Scheme, Trajectories, resolve_scheme, runs_of
+from xsobol.design.sources import Source, resolve
+from xsobol.refusals import require_count, require_known
+
+_ORDERED = ("bounded", "unbounded")
+_SCALAR = (*_ORDERED, "choice")
+_SHORT_VECTOR = 32
+"""Longer vectors gain nothing from well-spread points, and would use up their dimensions."""
+_COLUMNS_FOR_VECTORS = 256
+
+
+def sample(
+    inputs: Mapping[str, Any],
+    n: int,
+    *,
+    scheme: Scheme = "saltelli",
+    sampler: str = "sobol",
+    groups: Mapping[str, Sequence[str]] | None = None,
+    rng: Any = None,
+) -> xr.Dataset:
+    """Draw a design: a lazy Dataset of each input over `(iteration, run, *its own dims)`.
+
+    Args:
+        inputs: Each input's bounds, distribution, `Input`, `Choice`, `Seed`, `Joint` or fixed
+            value, by name. A SALib problem works too.
+        n: The number of iterations. Sobol' points work best with a power of two.
+        scheme: `"saltelli"`, `"symmetric"`, `"radial"`, `"owen"`, `"multi"`, `"full"` or
+            `"trajectories"`, or one of `Multi`, `Full` and `Trajectories` to give options.
+        sampler: `"sobol"` (scrambled), `"sobol-shifted"`, `"lhs"` or `"random"`.
+        groups: The inputs of each factor that has several.
+        rng: A seed or a NumPy generator. Without one, a seed is drawn and recorded, and a store
+            that already has a seed lends it.
+
+    Examples:
+        >>> import xsobol as xs
+        >>> design = xs.sample({"depth": (100, 500), "leach": (0, 1)}, 64, rng=0)
+        >>> design.run.values.tolist()
+        ['A', 'B', 'AB:depth', 'AB:leach']
+    """
+    return draw_blueprint(
+        inputs, n, scheme=scheme, sampler=sampler, groups=groups, rng=rng
+    ).dataset()
+
+
+def draw_blueprint(
+    inputs: Mapping[str, Any],
+    n: int,
+    *,
+    scheme: Scheme = "saltelli",
+    sampler: str = "sobol",
+    groups: Mapping[str, Sequence[str]] | None = None,
+    rng: Any = None,
+) -> Blueprint:
+    n = require_count("n", n)
+    if n > samplers.MOST_ITERATIONS:
+        raise ValueError(f"n = {n:,} is past the limit of {samplers.MOST_ITERATIONS:,} iterations.")
+    require_known("sampler", sampler, samplers.SAMPLERS)
+    sources = resolve(inputs_of(inputs) if is_problem(inputs) else inputs, groups)
+    recipe = Recipe(tuple(sources), n, resolve_scheme(scheme), sampler, seed_from(rng))
+    blueprint = recipe.blueprint()
+    if sampler == "sobol" and not blueprint.on_trajectories:
+        samplers.warn_if_unbalanced(n)
+    return replace(blueprint, with_seed=recipe.with_seed) if rng is None else blueprint
+
+
+def seed_from(rng: Any) -> int:
+    """A whole number that can be recorded, from anything that `default_rng` takes."""
+    try:
+        generator = np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"rng must be a seed from 0 up or a generator, not {rng!r}.") from error
+    return int(rng) if isinstance(rng, Integral) else int(generator.integers(2**53))
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """Draws the base matrices of any block of iterations."""
+
+    sources: tuple[Source, ...]
+    n: int
+    scheme: Scheme
+    sampler: str
+    seed: int
+    chosen: np.ndarray | None = None
+    """The candidates that optimised trajectories keep."""
+
+    def with_seed(self, seed: int) -> Blueprint:
+        return replace(self, seed=seed).blueprint()
+
+    def blueprint(self) -> Blueprint:
+        variables = {k: v for source in self.sources for k, v in source.variables.items()}
+        factors = [variable.factor for variable in variables.values()]
+        kinds = {name: self.sources[i].kind for name, i in self._source_of.items()}
+        signed = [k for k in self._scalars if kinds[k] in _ORDERED]
+        recipe = self._optimised()
+        return Blueprint(
+            variables,
+            self._factors,
+            tuple(runs_of(self.scheme, self._factors)),
+            np.arange(self.n),
+            self._bases,
+            self._scalars,
+            tuple(name for name in signed if factors.count(variables[name].factor) == 1),
+            Origin(self.sampler, self.seed, self.sampler != "lhs" and recipe.chosen is None),
+            recipe.draw,
+        )
+
+    @cached_property
+    def _source_of(self) -> dict[str, int]:
+        return {name: i for i, source in enumerate(self.sources) for name in source.variables}
+
+    @cached_property
+    def _factors(self) -> tuple[str, ...]:
+        factors = (v.factor for source in self.sources for v in source.variables.values())
+        return tuple(dict.fromkeys(factor for factor in factors if factor is not None))
+
+    @cached_property
+    def _scalars(self) -> tuple[str, ...]:
+        return tuple(k for k, i in self._source_of.items() if self.sources[i].kind in _SCALAR)
+
+    @cached_property
+    def _bases(self) -> int:
+        prefixes = {run.prefix for run in runs_of(self.scheme, ["any"]) if not run.on_trajectory}
+        return 1 + max((BASES.index(base) for prefix in prefixes for base in prefix), default=1)
+
+    @cached_property
+    def _columns(self) -> dict[int, slice]:
+        """The cube's columns for each source that has any. Scalars get the first and best."""
+        columns, used = {}, 0
+        limits = [
+            (_SCALAR, samplers.MOST_DIMENSIONS // self._bases),
+            (("vector",), _COLUMNS_FOR_VECTORS),
+        ]
+        for kinds, limit in limits:
+            for i, source in enumerate(self.sources):
+                if source.kind in kinds and source.draws <= min(_SHORT_VECTOR, limit - used):
+                    columns[i] = slice(used, used + source.draws)
+                    used += source.draws
+        return columns
+
+    @cached_property
+    def _cube(self) -> Cube:
+        width = max((columns.stop for columns in self._columns.values()), default=0)
+        rows = getattr(self.scheme, "candidates", None) or self.n
+        return Cube(self.sampler, self.seed, rows, self._bases, width)
+
+    def _unit(self, i: int, start: int, stop: int) -> np.ndarray:
+        source = self.sources[i]
+        if i in self._columns:
+            unit = self._cube.points(start, stop)[:, :, self._columns[i]]
+        else:
+            streams = [(2, i, base) for base in range(self._bases)]
+            unit = np.stack(
+                [random_points(self.seed, s, source.draws, start, stop) for s in streams], 1
+            )
+        if isinstance(self.scheme, Trajectories) and source.kind in _ORDERED:
+            return trajectories.on_grid(unit, self.scheme.levels, source.kind == "bounded")
+        return unit
+
+    def draw(self, name: str, start: int, stop: int) -> np.ndarray:
+        if self.chosen is None:
+            return self._draw(name, start, stop)
+        return np.concatenate(
+            [self._draw(name, int(i), int(i) + 1) for i in self.chosen[start:stop]]
+        )
+
+    def _draw(self, name: str, start: int, stop: int) -> np.ndarray:
+        if name == POSITION:
+            return 1 + random_points(self.seed, (3,), len(self._factors), start, stop).argsort(
+                axis=1
+            )
+        if name == UNIT_CUBE:
+            return np.concatenate(
+                [self._unit(self._source_of[k], start, stop) for k in self._scalars], -1
+            )
+        i = self._source_of[name]
+        unit = self._unit(i, start, stop)
+        values = self.sources[i].values(name, unit.reshape(-1, unit.shape[-1]))
+        return values.reshape(*unit.shape[:2], *values.shape[1:])
+
+    def _optimised(self) -> "Recipe":
+        if not isinstance(self.scheme, Trajectories) or self.scheme.candidates is None:
+            return self
+        candidates, runs = self.scheme.candidates, len(self._factors) + 1
+        most = min(trajectories.MOST_POINTS // runs, 10_000)
+        if not self.n <= candidates <= most:
+            raise ValueError(
+                f"candidates must lie between n = {self.n} and {most:,}, the limit for "
+                f"{runs - 1} factors, not {candidates:,}."
+            )
+        if not self._scalars:
+            raise ValueError("Optimised trajectories need a scalar input. Use plain trajectories.")
+        plain = replace(self, n=candidates, scheme=Trajectories(self.scheme.levels)).blueprint()
+        points = plain.block(UNIT_CUBE, np.arange(candidates))
+        return replace(self, chosen=trajectories.farthest_apart(points, self.n))

@@ -1,0 +1,99 @@
+"""Schemes: which runs a design holds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations, permutations
+from math import comb
+
+from xsobol.design.labels import BASES, START, STEP, RunLabel
+from xsobol.refusals import require_count, require_known
+
+MOST_RUNS = 2**16
+"""The limit on runs per iteration."""
+
+
+@dataclass(frozen=True)
+class Multi:
+    """The `multi` scheme: several base matrices, and every hybrid of two of them."""
+
+    matrices: int = 3
+
+    def __post_init__(self) -> None:
+        if require_count("matrices", self.matrices, 2) > len(BASES):
+            raise ValueError(f"matrices can be at most {len(BASES)}, not {self.matrices}.")
+
+
+@dataclass(frozen=True)
+class Full:
+    """The `full` scheme: a hybrid for each subset of up to `order` factors; by default, all."""
+
+    order: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.order is not None:
+            require_count("order", self.order)
+
+
+@dataclass(frozen=True)
+class Trajectories:
+    """Morris's trajectories on a grid of `levels`.
+
+    With `candidates`, so many are drawn and the n that lie farthest apart are kept.
+    """
+
+    levels: int = 4
+    candidates: int | None = None
+
+    def __post_init__(self) -> None:
+        if require_count("levels", self.levels, 2) % 2:
+            raise ValueError(
+                f"levels must be even, or some are visited more than others. "
+                f"Use {self.levels - 1} or {self.levels + 1}, not {self.levels}."
+            )
+        if self.candidates is not None:
+            require_count("candidates", self.candidates)
+
+
+Scheme = str | Multi | Full | Trajectories
+
+PREFIXES = {
+    "saltelli": ("A", "B", "AB"),
+    "symmetric": ("A", "B", "AB", "BA"),
+    "radial": ("A", "AB"),
+    "owen": ("A", "B", "BA", "CB"),
+}
+_WITH_OPTIONS = {"multi": Multi(), "full": Full(), "trajectories": Trajectories()}
+SCHEMES = (*PREFIXES, *_WITH_OPTIONS)
+
+
+def resolve_scheme(scheme: Scheme) -> Scheme:
+    if isinstance(scheme, Multi | Full | Trajectories):
+        return scheme
+    require_known("scheme", scheme, SCHEMES)
+    return _WITH_OPTIONS.get(scheme, scheme)  # type: ignore[return-value]
+
+
+def multi_prefixes(matrices: int) -> tuple[str, ...]:
+    bases = BASES[:matrices]
+    return (*bases, *map("".join, permutations(bases, 2)))
+
+
+def runs_of(scheme: Scheme, factors: Sequence[str]) -> list[RunLabel]:
+    if isinstance(scheme, Full):
+        sizes = range(1, 1 + max(1, min(scheme.order or len(factors), len(factors) - 1)))
+        count = 2 + sum(comb(len(factors), size) for size in sizes)
+        if count > MOST_RUNS:
+            raise ValueError(
+                f"The full scheme on {len(factors)} factors has {count:,} runs per iteration, and "
+                f"the limit is {MOST_RUNS:,}. Group the factors, or use scheme=Full(order=2)."
+            )
+        hybrids = [RunLabel("AB", u) for size in sizes for u in combinations(factors, size)]
+        return [RunLabel("A"), RunLabel("B"), *hybrids]
+    if isinstance(scheme, Trajectories):
+        return [RunLabel(START), *(RunLabel(STEP, (factor,)) for factor in factors)]
+    prefixes = multi_prefixes(scheme.matrices) if isinstance(scheme, Multi) else PREFIXES[scheme]
+    return [
+        run
+        for prefix in prefixes
+        for run in ([RunLabel(prefix, (f,)) for f in factors] if prefix[1:] else [RunLabel(prefix)])
+    ]
