@@ -1,0 +1,1 @@
+"""Running models, and the Zarr store that keeps their runs."""

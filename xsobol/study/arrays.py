@@ -1,0 +1,151 @@
+"""Zarr arrays as a study keeps them: compressed, checksummed, and never silently missing."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.abc.store import Store
+from zarr.codecs import BloscCodec, Crc32cCodec
+
+from xsobol.study import location
+
+Box = tuple[slice, ...]
+_WRITE_ALL: Any = {"write_empty_chunks": True}
+"""So that a missing chunk always means a lost one."""
+
+
+def as_json(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): as_json(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return as_json(value.tolist())
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    return value if isinstance(value, int | float | str | None) else str(value)
+
+
+def create(
+    store: Store,
+    path: str,
+    dims: Sequence[Any],
+    shape: Sequence[int],
+    chunks: Sequence[int],
+    dtype: Any,
+    attrs: Mapping[str, Any] = {},
+) -> zarr.Array:
+    kind = np.dtype(dtype).kind
+    return zarr.create_array(
+        store,
+        name=path,
+        shape=tuple(shape),
+        chunks=tuple(max(1, size) for size in chunks),
+        dtype=str if kind in "OUTS" else np.dtype(dtype).newbyteorder("="),
+        fill_value=np.nan if kind == "f" else None,
+        compressors=[BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec()],
+        dimension_names=[str(dim) for dim in dims],
+        # xarray expects its own encoding of this one.
+        attributes={key: value for key, value in as_json(attrs).items() if key != "_FillValue"},
+        config=_WRITE_ALL,
+    )
+
+
+def open_array(store: Store, path: str) -> zarr.Array:
+    try:
+        if not location.exists(store, f"{path}/zarr.json"):
+            raise FileNotFoundError("it is missing")
+        array = zarr.open_array(
+            store, path=path, mode="r" if store.read_only else "r+", zarr_format=3
+        )
+    except (ValueError, KeyError, TypeError, FileNotFoundError) as error:
+        raise ValueError(
+            f"{store}/{path}/zarr.json is damaged ({error}). Restore it from a copy."
+        ) from error
+    return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, _WRITE_ALL))
+
+
+def chunks_in(array: zarr.Array, box: Box) -> Iterator[tuple[str, Box]]:
+    """The key of each chunk that a box touches, and the part of the box that lies in it."""
+    axes = [
+        [
+            (i, slice(max(i * size, part.start), min((i + 1) * size, part.stop)))
+            for i in range(part.start // size, -(-part.stop // size))
+        ]
+        for part, size in zip(box, array.chunks)
+    ]
+    for places in product(*axes):
+        key = array.metadata.encode_chunk_key(tuple(i for i, _ in places))
+        yield f"{array.path}/{key}", tuple(part for _, part in places)
+
+
+def read(
+    array: zarr.Array,
+    *leading: slice,
+    written: Callable[[Box], bool] = lambda part: True,
+    remedy: str = "Restore it from a copy.",
+) -> np.ndarray:
+    """Read a box. A chunk that is damaged, or missing although `written`, is an error."""
+    box = tuple(
+        slice(*part.indices(size)[:2])
+        for part, size in zip([*leading, *[slice(None)] * array.ndim], array.shape)
+    )
+    try:
+        values = np.asarray(array[box])
+    except (OSError, MemoryError):
+        raise
+    except Exception:  # Each codec has errors of its own.
+        for key, part in chunks_in(array, box):
+            try:
+                array[part]
+            except Exception as error:
+                raise ValueError(f"The chunk {array.store}/{key} is damaged. {remedy}") from error
+        raise
+    for key, part in chunks_in(array, box):
+        corner = values[tuple(inner.start - outer.start for inner, outer in zip(part, box))]
+        looks_unwritten = corner != corner or corner == array.fill_value
+        if looks_unwritten and written(part) and not location.exists(array.store, key):
+            raise ValueError(f"The chunk {array.store}/{key} is missing. {remedy}")
+    return values.astype(object) if values.dtype.kind in "TU" else values
+
+
+_TIME_CODERS: dict[str, Any] = {
+    "datetime": xr.coders.CFDatetimeCoder(use_cftime=False, time_unit="s"),
+    "cftime": xr.coders.CFDatetimeCoder(use_cftime=True),
+    "timedelta": xr.coders.CFTimedeltaCoder(),
+}
+
+
+def write_variable(store: Store, path: str, variable: xr.Variable) -> dict[str, Any]:
+    """Write a small variable whole. Give what `read_variable` needs to restore it."""
+    first = variable.values.flat[0]
+    kind = {"M": "datetime", "m": "timedelta"}.get(variable.dtype.kind)
+    kind = "cftime" if hasattr(first, "calendar") else kind
+    entry = {
+        "time": kind,
+        "dtype": variable.dtype.str if kind else None,
+        "attrs": as_json(variable.attrs),
+    }
+    plain = xr.Variable(variable.dims, variable.values, {} if kind else variable.attrs)
+    encoded = _TIME_CODERS[kind].encode(plain) if kind else plain
+    values = encoded.values
+    if values.dtype.kind in "OS" and not all(isinstance(value, str) for value in values.flat):
+        raise ValueError(
+            f"The coordinate {path.rpartition('/')[2]!r} cannot be stored: it must hold numbers, text "
+            f"or times, not {type(first).__name__}. Convert it, or use reset_index on a stacked dim."
+        )
+    chunks = (max(1, 2**22 * len(values) // values.size), *values.shape[1:]) if values.ndim else ()
+    chunks = tuple(map(min, chunks, values.shape))
+    attrs = {**variable.attrs, **encoded.attrs}
+    create(store, path, encoded.dims, values.shape, chunks, values.dtype, attrs)[...] = values
+    return entry
+
+
+def read_variable(store: Store, path: str, entry: Mapping[str, Any]) -> xr.Variable:
+    array = open_array(store, path)
+    dims = array.metadata.dimension_names or ()  # type: ignore[union-attr]
+    variable = xr.Variable(dims, read(array), dict(array.attrs))
+    if entry["time"]:
+        variable = _TIME_CODERS[entry["time"]].decode(variable).load().astype(entry["dtype"])
+    return xr.Variable(dims, variable.values, entry["attrs"])

@@ -1,0 +1,185 @@
+"""The `outputs` group of a store."""
+
+from dataclasses import asdict, dataclass
+from math import prod
+from typing import Any
+from uuid import uuid4
+
+import dask.array as da
+import numpy as np
+import zarr
+from zarr.abc.store import Store
+
+from xsobol.design.labels import ITERATION, RUN
+from xsobol.study import arrays, location
+from xsobol.study.chunking import BLOCK_BYTES, Chunks
+from xsobol.study.form import Form, Output
+from xsobol.tiles import power_of_two
+
+GROUP = "outputs"
+_MOST_CHUNKS_PER_READ = 512
+_REMEDY = (
+    "Restore it from a copy, or delete it and evaluate with retry=True to make its runs again."
+)
+
+
+def create_outputs(
+    store: Store, form: Form, chunks: Chunks, shape: tuple[int, ...]
+) -> dict[str, Any]:
+    """Make the group with no runs yet. Give its entry in the study's record."""
+    zarr.create_group(store, path=GROUP, overwrite=True, attributes=arrays.as_json(form.attrs))
+    for name, output in form.outputs.items():
+        auxiliary = " ".join(label for label in output.coords if label not in output.dims)
+        arrays.create(
+            store,
+            f"{GROUP}/{name}",
+            (ITERATION, RUN, *output.dims),
+            (*shape, *output.shape),
+            (chunks.iterations, chunks.runs, *chunks.tiles[name]),
+            output.dtype,
+            {**output.attrs, **({"coordinates": auxiliary} if auxiliary else {})},
+        )
+    return {
+        "variables": [
+            arrays.as_json({"name": k, **asdict(output)}) for k, output in form.outputs.items()
+        ],
+        "coords": {
+            k: arrays.write_variable(store, f"{GROUP}/{k}", v) for k, v in form.coords.items()
+        },
+        "attrs": arrays.as_json(form.attrs),
+        "single": form.single,
+        "name": form.name,
+        "reuses_memory": form.reuses_memory,
+    }
+
+
+class StoredOutputs:
+    def __init__(self, store: Store, entry: dict[str, Any]) -> None:
+        outputs = {
+            each["name"]: Output(
+                tuple(each["dims"]),
+                tuple(each["shape"]),
+                each["dtype"],
+                tuple(each["coords"]),
+                each["attrs"],
+            )
+            for each in entry["variables"]
+        }
+        coords = {
+            k: arrays.read_variable(store, f"{GROUP}/{k}", each)
+            for k, each in entry["coords"].items()
+        }
+        self.form = Form(
+            outputs, coords, entry["attrs"], entry["single"], entry["name"], entry["reuses_memory"]
+        )
+        self.arrays = {name: arrays.open_array(store, f"{GROUP}/{name}") for name in outputs}
+
+    @property
+    def block_shape(self) -> tuple[int, ...]:
+        """The iterations and runs that share their chunks, and so have one writer."""
+        return next(iter(self.arrays.values())).chunks[:2]
+
+    def blocks(self, wanted: np.ndarray) -> list[tuple[slice, slice]]:
+        """The blocks in which any run is wanted."""
+        steps = self.block_shape
+        any_wanted = wanted
+        for axis, step in enumerate(steps):
+            any_wanted = np.logical_or.reduceat(
+                any_wanted, np.arange(0, wanted.shape[axis], step), axis
+            )
+        return [
+            (slice(i, min(i + steps[0], len(wanted))), slice(j, min(j + steps[1], wanted.shape[1])))
+            for i, j in (np.argwhere(any_wanted) * steps).tolist()
+        ]
+
+    def load(self, rows: slice, columns: slice, done: np.ndarray) -> dict[str, np.ndarray]:
+        """A block's values, in which only the runs that are `done` mean anything."""
+        if not done.any():
+            return {
+                k: np.empty((*done.shape, *a.shape[2:]), a.dtype) for k, a in self.arrays.items()
+            }
+        return {k: arrays.read(a, rows, columns, remedy=_REMEDY) for k, a in self.arrays.items()}
+
+    def save(
+        self, rows: slice, columns: slice, values: dict[str, np.ndarray], done: np.ndarray
+    ) -> None:
+        for name, array in self.arrays.items():
+            values[name][~done] = np.nan
+            array[rows, columns] = values[name]
+
+    def insert(
+        self, rows: np.ndarray, columns: np.ndarray, values: dict[str, np.ndarray], done: np.ndarray
+    ) -> None:
+        """Write scattered runs, given as (run, *cells), beside those that are `done` already."""
+        member = np.full(done.shape, -1)
+        member[rows, columns] = np.arange(len(rows))
+        for block in self.blocks(member >= 0):
+            stored, new = self.load(*block, done[block]), member[block] >= 0
+            for name, array in stored.items():
+                array[new] = values[name][member[block][new]]
+            self.save(*block, stored, done[block] | new)
+
+    def lost(self, done: np.ndarray) -> np.ndarray:
+        """The runs that are done, but lack a chunk."""
+        lost = np.zeros_like(done)
+        for array in self.arrays.values():
+            present = set(location.keys_below(array.store, array.path))
+            box = tuple(slice(0, size) for size in (*done.shape, *array.shape[2:]))
+            for key, part in arrays.chunks_in(array, box):
+                lost[part[:2]] |= key not in present
+        return lost & done
+
+    def lazy(self, done: np.ndarray, columns: np.ndarray) -> dict[str, da.Array]:
+        """Each output with its runs in the order of `columns`, and NaN for those not done."""
+        lazy = {}
+        for name, array in self.arrays.items():
+            reader = _Reader(array, done, columns)
+            (iterations, runs), tile = self.block_shape, array.chunks[2:]
+            block_bytes = iterations * len(columns) * prod(tile) * array.dtype.itemsize
+            blocks = min(BLOCK_BYTES / block_bytes, _MOST_CHUNKS_PER_READ * runs / len(columns))
+            chunks = (iterations * power_of_two(blocks), -1, *tile)
+            # A fresh name, since the same chunk holds other values once the store has grown.
+            lazy[name] = da.from_array(
+                reader, chunks, name=f"read-{name}-{uuid4().hex}", fancy=False,
+                meta=np.empty((0,) * array.ndim, array.dtype),
+            )  # fmt: skip
+        return lazy
+
+
+@dataclass(frozen=True, eq=False)
+class _Reader:
+    array: zarr.Array
+    done: np.ndarray
+    columns: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.done), len(self.columns), *self.array.shape[2:]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.array.dtype
+
+    @property
+    def ndim(self) -> int:
+        return self.array.ndim
+
+    def __getitem__(self, key: tuple[slice | int, ...]) -> np.ndarray:
+        wanted = [
+            np.arange(size)[part]
+            for size, part in zip(self.shape, [*key, *[slice(None)] * self.ndim])
+        ]
+        wanted[1] = self.columns[wanted[1]]
+        shape = [len(each) for each in wanted if each.ndim]
+        if 0 in shape:
+            return np.empty(shape, self.dtype)
+        box = [slice(int(each.min()), int(each.max()) + 1) for each in wanted]
+        values = arrays.read(
+            self.array, *box, written=lambda part: bool(self.done[part[:2]].any()), remedy=_REMEDY
+        )
+        # A run's data is written before it is marked done, and counts only after.
+        values[~self.done[box[0], box[1]]] = np.nan
+        for axis, (each, part) in enumerate(zip(wanted, box)):
+            if not np.array_equal(each.ravel(), np.arange(part.start, part.stop)):
+                values = values.take(each.ravel() - part.start, axis)
+        return values.reshape(shape)
