@@ -1,0 +1,1 @@
+"""Dask reductions over labelled outputs, and the labelling of their results."""

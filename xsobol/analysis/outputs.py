@@ -1,0 +1,88 @@
+"""Checks labelled outputs, and hands their values to a reduction."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xsobol.design.labels import ITERATION, RUN
+from xsobol.refusals import listing
+
+Outputs = xr.DataArray | xr.Dataset
+Result = xr.Dataset | xr.DataTree
+
+_PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
+
+
+def for_each_output(
+    outputs: Outputs,
+    analyse: Callable[[xr.DataArray], xr.Dataset],
+    dims: Sequence[Hashable] = (ITERATION, RUN),
+) -> Any:
+    """A Dataset for a DataArray, and for a Dataset a DataTree with a node for each output."""
+    if not isinstance(outputs, xr.DataArray | xr.Dataset):
+        raise ValueError(
+            f"The outputs must be a DataArray or a Dataset, not {type(outputs).__name__}. "
+            "from_salib labels an array that is in SALib's row order."
+        )
+    _require_dims(outputs, dims)
+    if isinstance(outputs, xr.DataArray):
+        return analyse(outputs)
+    # A variable without these dims, such as a grid mapping, describes the cells.
+    outputs = outputs.set_coords([k for k in outputs if not set(dims) & set(outputs[k].dims)])
+    nodes = {}
+    for name, output in outputs.data_vars.items():
+        if not isinstance(name, str) or "/" in name or name in ("", ".", ".."):
+            raise ValueError(f"{name!r} cannot name an output. Use text without a slash.")
+        _require_dims(output, dims)
+        nodes[name] = analyse(output)
+    return xr.DataTree.from_dict(nodes)
+
+
+def by_output(result: Result) -> dict[str, xr.Dataset]:
+    """Each output's results by its name, which is empty for a lone DataArray."""
+    if isinstance(result, xr.Dataset):
+        return {"": result}
+    return {name: node.to_dataset() for name, node in result.children.items()}
+
+
+def _require_dims(outputs: Outputs, dims: Sequence[Hashable]) -> None:
+    subject = f"The output {outputs.name!r}" if getattr(outputs, "name", None) else "The output"
+    if absent := [dim for dim in dims if dim not in outputs.dims]:
+        raise ValueError(
+            f"{subject} needs the dims {listing(absent)}, but has {listing(outputs.dims) or 'none'}."
+        )
+    if empty := [dim for dim, size in outputs.sizes.items() if not size]:
+        raise ValueError(f"{subject} is empty along {listing(empty)}.")
+
+
+def unloaded(variable: xr.Variable) -> xr.Variable:
+    """Chunk a file that was opened without chunks, since asking for its data would load it whole."""
+    on_disk = variable.chunks is None and not variable._in_memory
+    return variable.chunk(dict.fromkeys(variable.dims, "auto")) if on_disk else variable
+
+
+def values_of(
+    output: xr.DataArray, dims: Sequence[Hashable] = (ITERATION, RUN)
+) -> np.ndarray | da.Array:
+    """The values with `dims` first. They stay lazy unless they are in memory already."""
+    variable = unloaded(output.variable)
+    if variable.dtype.kind not in "biuf":
+        raise ValueError(f"Outputs must be real numbers, not {variable.dtype}. Convert them first.")
+    if any(
+        not np.array_equal(variable.attrs[key], np.nan, True)
+        for key in _PACKING & set(variable.attrs)
+    ):
+        packed = xr.Variable(variable.dims, variable.data, variable.attrs)
+        decoded = xr.decode_cf(
+            xr.Dataset({"|": packed}), decode_times=False, decode_timedelta=False
+        )
+        variable = decoded["|"].variable
+    values = variable.transpose(*dims, ...).data
+    return values if isinstance(values, da.Array) else np.asarray(values)
+
+
+def cell_dims(output: xr.DataArray, dims: Sequence[Hashable] = (ITERATION, RUN)) -> list[Hashable]:
+    return [dim for dim in output.dims if dim not in dims]

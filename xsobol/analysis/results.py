@@ -1,0 +1,112 @@
+"""The names, dims and attributes of every result variable."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from xsobol import __version__
+from xsobol.design.labels import RUN, text_array
+from xsobol.refusals import listing
+
+FACTOR, FACTOR_2, TERM, BOUND, ESTIMATOR, SIZE = (
+    "factor",
+    "factor_2",
+    "term",
+    "bound",
+    "estimator",
+    "n",
+)
+
+
+@dataclass(frozen=True)
+class Field:
+    dims: tuple[str, ...]
+    long_name: str
+    units: str = "1"
+    """In which `{}` stands for the output's units."""
+    by_estimator: bool = True
+
+
+FIELDS = {
+    "first_order": Field((FACTOR,), "first-order Sobol' index"),
+    "total_order": Field((FACTOR,), "total Sobol' index"),
+    "second_order": Field((FACTOR, FACTOR_2), "second-order Sobol' index"),
+    "pair_total_order": Field((FACTOR, FACTOR_2), "total Sobol' index of a pair"),
+    "interaction": Field((TERM,), "Sobol' index of an interaction"),
+    "higher_order_bound": Field((FACTOR,), "bound on each term of third or higher order"),
+    "spurious_correlation": Field((FACTOR,), "correlation between independent runs"),
+    "n_valid": Field((FACTOR,), "iterations used"),
+    "n_complete": Field((), "complete iterations, which alone serve the higher orders"),
+    "output_mean": Field((), "mean of the output", "{}", by_estimator=False),
+    "output_variance": Field((), "variance of the output", "({})^2", by_estimator=False),
+    "heavy_tailed": Field(
+        (), "a few runs dominate, so intervals may be too narrow", by_estimator=False
+    ),
+    "mu": Field((FACTOR,), "mean elementary effect", "{}"),
+    "mu_star": Field((FACTOR,), "mean absolute elementary effect", "{}"),
+    "sigma": Field((FACTOR,), "standard deviation of the elementary effects", "{}"),
+    "interaction_effect": Field((FACTOR,), "mean absolute interaction effect", "{}"),
+    "src": Field((FACTOR,), "standardised regression coefficient"),
+    "r2": Field((), "coefficient of determination"),
+}
+_SUFFIXES = {"_se": "standard error of the ", "_ci": "confidence interval of the "}
+
+
+def check_names(output: xr.DataArray, added_dims: Sequence[str]) -> None:
+    taken = {FACTOR, BOUND, *added_dims, *FIELDS}
+    if clashes := [name for name in (*output.dims, *output.coords) if name in taken]:
+        raise ValueError(
+            f"The output's {listing(dict.fromkeys(clashes))} would clash with a name in the "
+            "result. Rename it first."
+        )
+
+
+def field_of(name: str) -> Field:
+    return FIELDS[name[:-3] if name[-3:] in _SUFFIXES else name]
+
+
+def label(
+    arrays: Mapping[str, Any],
+    output: xr.DataArray,
+    cells: Sequence[Hashable],
+    coords: Mapping[str, Any],
+    attrs: Mapping[str, Any],
+    fields: Mapping[str, Field] = {},
+) -> xr.Dataset:
+    """Label arrays of ([n], [estimator], [bound], *the field's dims, *cells)."""
+    variables = {}
+    for name, values in arrays.items():
+        field = fields.get(name) or field_of(name)
+        lead = [SIZE] * (SIZE in coords) + [ESTIMATOR] * (
+            ESTIMATOR in coords and field.by_estimator
+        )
+        bound = [BOUND] * name.endswith("_ci")
+        described = {"long_name": _SUFFIXES.get(name[-3:], "") + field.long_name}
+        if field.units == "1" or "units" in output.attrs:
+            described["units"] = field.units.format(output.attrs.get("units"))
+        if "grid_mapping" in output.attrs and cells:
+            described["grid_mapping"] = output.attrs["grid_mapping"]
+        encoding = {k: v for k, v in output.encoding.items() if k == "grid_mapping" and cells}
+        variable = xr.Variable((*lead, *bound, *field.dims, *cells), values, described, encoding)
+        variables[name] = variable.transpose(..., BOUND) if bound else variable
+
+    dropped = [dim for dim in output.dims if dim not in cells]
+    kept = output.coords.to_dataset().drop_dims(dropped, errors="ignore").coords
+    origin = {
+        key: output[RUN].attrs[key]
+        for key in ("sampler", "seed")
+        if RUN in output.coords and key in output[RUN].attrs
+    }
+    subject = output.attrs.get("long_name", output.name)
+    record = {**attrs, **origin, "output": subject and str(subject), "xsobol_version": __version__}
+    result = xr.Dataset(variables, kept, {k: v for k, v in record.items() if v is not None})
+    labels = {**coords, BOUND: ["low", "high"]}
+    return result.assign_coords(
+        {
+            dim: values if dim == SIZE else text_array(values)
+            for dim, values in labels.items()
+            if dim in result.dims
+        }
+    )

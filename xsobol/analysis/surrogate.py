@@ -1,0 +1,72 @@
+"""Prepares the control variate's basis from the design of the outputs."""
+
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+
+from xsobol.analysis.runs import Runs
+from xsobol.design.labels import ITERATION, RUN, SCALAR_INPUT, UNIT_CUBE, UNIT_STEP
+from xsobol.numerics.control_variate import ESTIMATOR, NAME, Summands, Surrogate
+from xsobol.numerics.sums import Stencils
+
+_ITERATIONS_COMPARED = 16
+"""So many show which inputs each run moves."""
+_REMEDY = (
+    "Pass the design that the outputs were made from; open_study(store).design is that of a store."
+)
+
+
+def plan_control_variate(
+    output: xr.DataArray, runs: Runs, design: xr.Dataset | None
+) -> tuple[Stencils, Any]:
+    """The stencils of the summands, and the delayed surrogate that they need."""
+    scheme = runs.first_complete(ESTIMATOR.schemes, f"The estimator {NAME!r}")
+    design = _matching(design, output)
+    hybrids = np.stack(
+        [runs.positions(p) for p in ("AB", "BA")[: 1 + (scheme == "symmetric")]], axis=1
+    )
+    bases = int(runs.positions("A")[0]), int(runs.positions("B")[0])
+    if UNIT_CUBE in design.coords:
+        cube = design[UNIT_CUBE].variable.transpose(ITERATION, RUN, SCALAR_INPUT).data
+    else:
+        cube = np.empty((output.sizes[ITERATION], output.sizes[RUN], 0))
+    steps = [
+        data[UNIT_STEP].variable.transpose(ITERATION, RUN).data[:, hybrids[:, 0]]
+        for data in (design, output)
+        if UNIT_STEP in design.coords and UNIT_STEP in output.coords
+    ]
+    moved = cube[:_ITERATIONS_COMPARED, hybrids[:, 0]] != cube[:_ITERATIONS_COMPARED, [bases[0]]]
+    surrogate = dask.delayed(_surrogate)(
+        cube[:, list(bases)], moved.any(axis=0), hybrids.shape[1], steps
+    )
+    return Summands(bases, hybrids).stencils, surrogate
+
+
+def _matching(design: xr.Dataset | None, output: xr.DataArray) -> xr.Dataset:
+    """The design at the output's iterations and runs."""
+    if not isinstance(design, xr.Dataset) or not {ITERATION, RUN} <= set(design.dims):
+        raise ValueError(f"The estimator {NAME!r} needs the inputs' values, as design=. {_REMEDY}")
+    for key in ("sampler", "seed"):
+        ours, theirs = design[RUN].attrs.get(key), output[RUN].attrs.get(key)
+        if ours and theirs and ours != theirs:
+            raise ValueError(
+                f"The design's {key} is {ours}, but the outputs' is {theirs}. {_REMEDY}"
+            )
+    for dim in (ITERATION, RUN):
+        if not output.get_index(dim).isin(design.get_index(dim)).all():
+            raise ValueError(f"The design lacks some {dim}s of these outputs. {_REMEDY}")
+    if UNIT_CUBE not in design.coords and UNIT_STEP not in design.coords:
+        raise ValueError(f"The design has lost its coordinate {UNIT_CUBE!r}. {_REMEDY}")
+    return design.sel({dim: output[dim].values for dim in (ITERATION, RUN)})
+
+
+def _surrogate(
+    unit: np.ndarray, moved: np.ndarray, sides: int, steps: list[np.ndarray]
+) -> Surrogate:
+    """`moved` says which inputs belong to each factor. Those of no factor here are left out."""
+    if steps and not np.allclose(*steps, rtol=0, atol=1e-6, equal_nan=True):
+        raise ValueError(f"The design's points are not those behind these outputs. {_REMEDY}")
+    used = moved.any(axis=0)
+    return Surrogate(unit[:, :, used], moved[:, used].argmax(axis=0), len(moved), sides)
