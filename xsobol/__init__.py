@@ -8,7 +8,7 @@ __version__ = "0.1.0"
 # Names load on first use, so that the command line starts at once and no call pays for another.
 _HOMES = {
     "Choice": "design.inputs",
-    "Command": "study.command",
+    "Command": "files.command",
     "Full": "design.schemes",
     "Input": "design.inputs",
     "Joint": "design.inputs",
@@ -53,13 +53,13 @@ if TYPE_CHECKING:
     from xsobol.design.schemes import Multi as Multi
     from xsobol.design.schemes import Trajectories as Trajectories
     from xsobol.files.collection import collect as collect
+    from xsobol.files.command import Command as Command
     from xsobol.files.inputs import read_inputs as read_inputs
     from xsobol.files.salib import from_salib as from_salib
     from xsobol.refinement import refine as refine
-    from xsobol.study.command import Command as Command
-    from xsobol.study.opening import create_study as create_study
     from xsobol.study.evaluation import evaluate as evaluate
     from xsobol.study.opening import Study as Study
+    from xsobol.study.opening import create_study as create_study
     from xsobol.study.opening import open_study as open_study
 
 

@@ -46,7 +46,7 @@ def resolve(inputs: Mapping[str, Any], groups: Mapping[str, Any] | None) -> list
         raise ValueError("inputs must map each input's name to its bounds or distribution.")
     sources = {}
     for name, declared in inputs.items():
-        _check_name(name, "input")
+        check_name(name, "input")
         try:
             with np.errstate(all="ignore"):
                 sources[name] = _source(name, declared)
@@ -62,7 +62,7 @@ def resolve(inputs: Mapping[str, Any], groups: Mapping[str, Any] | None) -> list
     ]
 
 
-def _check_name(name: object, kind: str) -> None:
+def check_name(name: object, kind: str) -> None:
     if not isinstance(name, str) or not name.strip() or "|" in name or name in RESERVED:
         raise ValueError(
             f"{name!r} cannot name an input or a group; rename this {kind}. A name is text with no "
@@ -84,7 +84,7 @@ def _factors(sources: Mapping[str, Source], groups: Mapping[str, Any]) -> dict[s
                     f"Input {name!r} is in two groups, {group_of[name]!r} and {group!r}. Keep one."
                 )
     for group in group_of.values():
-        _check_name(group, "group")
+        check_name(group, "group")
         if group in sources and group not in group_of and sources[group].kind != "fixed":
             raise ValueError(f"The group {group!r} has the name of an input outside it. Rename it.")
     factors = {k: None if s.kind == "fixed" else group_of.get(k, k) for k, s in sources.items()}
@@ -96,7 +96,7 @@ def _factors(sources: Mapping[str, Source], groups: Mapping[str, Any]) -> dict[s
 def _check_together(sources: list[Source]) -> None:
     variables: dict[str, Variable] = {}
     for name, variable in (item for source in sources for item in source.variables.items()):
-        _check_name(name, "input")
+        check_name(name, "input")
         if variables.setdefault(name, variable) is not variable:
             raise ValueError(f"Two inputs are named {name!r}. Rename one.")
     seen: dict[Any, tuple[str, xr.Variable]] = {}

@@ -1,17 +1,15 @@
 """Makes the runs that a store lacks, and keeps its record of them."""
 
-import sys
 import warnings
 from collections.abc import Mapping
 from contextlib import closing
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-
 import xarray as xr
 
 from xsobol.design.blueprint import Blueprint
+from xsobol.progress import progress_bar
 from xsobol.study.calling import PROBES, Model
 from xsobol.study.identity import Identity
 from xsobol.study.location import StoreLike, locate
@@ -22,17 +20,6 @@ from xsobol.study.store import DONE, FAILED, PENDING
 from xsobol.study.worker import Block, FirstRuns, Outcome, Worker
 
 _ITERATIONS_FOR_FIRST_RUNS = 1024
-
-
-def progress_bar(total: int, shown: bool | None, **options: Any) -> Any:
-    """By default it shows in a terminal or a notebook, and not in a log."""
-    in_notebook = "ipykernel" in sys.modules
-    if in_notebook and find_spec("ipywidgets"):
-        from tqdm.notebook import tqdm
-    else:
-        from tqdm import tqdm
-    shown = in_notebook or sys.stderr.isatty() if shown is None else shown
-    return tqdm(total=total, disable=not shown, **{"unit": "run", **options})
 
 
 def evaluate_into(

@@ -1,5 +1,6 @@
 """The `outputs` group of a store."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from math import prod
 from typing import Any
@@ -88,7 +89,7 @@ class StoredOutputs:
                 any_wanted, np.arange(0, wanted.shape[axis], step), axis
             )
         return [
-            (slice(i, min(i + steps[0], len(wanted))), slice(j, min(j + steps[1], wanted.shape[1])))
+            (slice(i, i + steps[0]), slice(j, j + steps[1]))
             for i, j in (np.argwhere(any_wanted) * steps).tolist()
         ]
 
@@ -103,21 +104,44 @@ class StoredOutputs:
     def save(
         self, rows: slice, columns: slice, values: dict[str, np.ndarray], done: np.ndarray
     ) -> None:
+        rows, columns = _fitted(rows, columns, done)
         for name, array in self.arrays.items():
             values[name][~done] = np.nan
             array[rows, columns] = values[name]
+
+    def _scattered(
+        self, rows: np.ndarray, columns: np.ndarray
+    ) -> Iterator[tuple[tuple[slice, slice], np.ndarray, tuple[np.ndarray, np.ndarray]]]:
+        """Each block that holds some of these runs, which they are, and where in it they lie."""
+        iterations, runs = self.block_shape
+        corners, block_of = np.unique(
+            np.c_[rows // iterations, columns // runs], axis=0, return_inverse=True
+        )
+        for number, (row, column) in enumerate((corners * self.block_shape).tolist()):
+            members = np.flatnonzero(block_of == number)
+            block = slice(row, row + iterations), slice(column, column + runs)
+            yield block, members, (rows[members] - row, columns[members] - column)
 
     def insert(
         self, rows: np.ndarray, columns: np.ndarray, values: dict[str, np.ndarray], done: np.ndarray
     ) -> None:
         """Write scattered runs, given as (run, *cells), beside those that are `done` already."""
-        member = np.full(done.shape, -1)
-        member[rows, columns] = np.arange(len(rows))
-        for block in self.blocks(member >= 0):
-            stored, new = self.load(*block, done[block]), member[block] >= 0
+        for block, members, places in self._scattered(rows, columns):
+            stored, now_done = self.load(*block, done[block]), done[block].copy()
+            now_done[places] = True
             for name, array in stored.items():
-                array[new] = values[name][member[block][new]]
-            self.save(*block, stored, done[block] | new)
+                array[places] = values[name][members]
+            self.save(*block, stored, now_done)
+
+    def extract(
+        self, rows: np.ndarray, columns: np.ndarray, done: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """Read scattered runs that are done, as (run, *cells)."""
+        values = {k: np.empty((len(rows), *a.shape[2:]), a.dtype) for k, a in self.arrays.items()}
+        for block, members, places in self._scattered(rows, columns):
+            for name, array in self.load(*block, done[block]).items():
+                values[name][members] = array[places]
+        return values
 
     def lost(self, done: np.ndarray) -> np.ndarray:
         """The runs that are done, but lack a chunk."""
@@ -144,6 +168,13 @@ class StoredOutputs:
                 meta=np.empty((0,) * array.ndim, array.dtype),
             )  # fmt: skip
         return lazy
+
+
+def _fitted(rows: slice, columns: slice, done: np.ndarray) -> tuple[slice, slice]:
+    """A block cut to the study's size, which a killed growth may have left the arrays beyond."""
+    return slice(rows.start, rows.start + len(done)), slice(
+        columns.start, columns.start + done.shape[1]
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,172 @@
+"""The commands that make a study and fill it."""
+
+import dataclasses
+import importlib
+import os
+import sys
+from collections import Counter
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+import xsobol as xs
+from xsobol.cli.engine import engine
+from xsobol.design.extraction import blueprint_of
+from xsobol.design.schemes import resolve_scheme
+from xsobol.files.run_table import check_width, write_run_table
+from xsobol.files.saving import check_target, replacing
+from xsobol.refusals import require_known
+from xsobol.study.opening import Study
+
+_CAUSES_SHOWN = 5
+
+
+def sample(
+    inputs: Path, n: int, store: str, seed: int | None, scheme: str, sampler: str,
+    scheme_options: dict[str, str], table: Path | None, overwrite: bool, storage_options: dict[str, Any],
+) -> None:  # fmt: skip
+    design = xs.sample(
+        xs.read_inputs(inputs), n, scheme=_scheme(scheme, scheme_options), sampler=sampler, rng=seed
+    )
+    if table:
+        check_target(table, overwrite)
+        check_width(blueprint_of(design))
+    study = xs.create_study(design, store, storage_options=storage_options)
+    runs = design.sizes["run"]
+    click.echo(
+        f"{n * runs} runs: {n} iterations of {runs}, with seed {study.design.run.attrs['seed']}."
+    )
+    click.echo(_summary(study))
+    if table:
+        with replacing(table) as draft:
+            count = write_run_table(study._stored, draft)
+        click.echo(f"Wrote the {count} runs still to do to {table}.")
+
+
+def _scheme(name: str, options: dict[str, str]) -> Any:
+    scheme: Any = resolve_scheme(name)
+    for key, value in options.items():
+        require_known(
+            f"option of {name}", key, [] if isinstance(scheme, str) else dataclasses.asdict(scheme)
+        )
+        scheme = dataclasses.replace(
+            scheme, **{key: int(value) if str(value).isdecimal() else value}
+        )
+    return scheme
+
+
+def run(
+    store: str, model: str | None, command: str | None, input_files: tuple[str, ...],
+    output_file: str | None, variables: tuple[str, ...], timeout: float | None, workdir: Path | None,
+    workers: int | None, scheduler: str | None, **options: Any,
+) -> None:  # fmt: skip
+    if (model is None) == (command is None):
+        raise ValueError("Give either --model module:function or --command.")
+    if command is None:
+        if input_files or output_file or variables or timeout or workdir:
+            raise ValueError(
+                "--input-file, --output-file, --variable, --timeout and --workdir go with --command."
+            )
+        function = _imported(str(model))
+    elif options["vectorized"]:
+        raise ValueError("--vectorized goes with --model.")
+    else:
+        files = dict(map(_named_template, input_files))
+        function = xs.Command(
+            command,
+            input_files=files,
+            output=output_file,
+            variables=variables,
+            timeout=timeout,
+            workdir=workdir,
+        )
+    design = xs.open_study(store, storage_options=options["storage_options"]).design
+    with engine(workers, scheduler, processes=command is None):
+        xs.evaluate(function, design, store=store, **options)
+    status(store, options["storage_options"])
+
+
+def _named_template(given: str) -> tuple[str, str]:
+    """`params.txt.in` is written as `params.txt`."""
+    name, equals, path = given.partition("=")
+    if equals:
+        return name, path
+    template = Path(given)
+    return template.stem if template.suffix in (
+        ".in",
+        ".tpl",
+        ".template",
+    ) else template.name, given
+
+
+def _imported(address: str) -> Any:
+    module, colon, name = address.rpartition(":")
+    if not (module and colon and name):
+        raise ValueError(f"--model takes module:function, not {address!r}.")
+    folder = os.path.abspath(os.path.dirname(module)) if module.endswith(".py") else os.getcwd()
+    sys.path.insert(0, folder)
+    try:
+        found = importlib.import_module(Path(module).stem if module.endswith(".py") else module)
+    except ImportError as error:
+        raise ValueError(f"The model's module {module!r} cannot be imported: {error}.") from error
+    first, *attributes = name.split(".")
+    require_known(
+        f"function of {module},", first, [k for k in dir(found) if k == first or k[0] != "_"]
+    )
+    return reduce(getattr, attributes, getattr(found, first))
+
+
+def collect(
+    store: str,
+    results: tuple[str, ...],
+    variables: tuple[str, ...],
+    storage_options: dict[str, Any],
+) -> None:
+    before = xs.open_study(store, storage_options=storage_options).counts["done"]
+    study = xs.collect(store, results, variables=variables, storage_options=storage_options)
+    click.echo(f"Collected {study.counts['done'] - before} new runs.")
+    _show(study)
+
+
+def status(store: str, storage_options: dict[str, Any]) -> None:
+    _show(xs.open_study(store, storage_options=storage_options))
+
+
+def _summary(study: Study) -> str:
+    counts = study.counts
+    skipped = f", {counts['skipped']} skipped" if counts["skipped"] else ""
+    return f"{sum(counts.values())} runs in the study: {counts['done']} done, {counts['failed']} failed, {counts['pending']} missing{skipped}."
+
+
+def _show(study: Study) -> None:
+    click.echo(_summary(study))
+    if study.counts["pending"]:
+        click.echo(
+            f"Missing run ids: {_ranges(study.run_id.values[study.status.values == 'pending'])}"
+        )
+    errors = study.errors
+    # Messages of one kind differ in their numbers and folders.
+    kinds = errors.error.astype(str).str.replace(
+        r"run-\w+|(?<!code )(?<!signal )\b[0-9][0-9.e+-]*", "", regex=True
+    )
+    causes = Counter(kinds).most_common()
+    for kind, count in causes[:_CAUSES_SHOWN]:
+        alike = errors[kinds == kind]
+        click.echo(
+            f"{count} failed (run ids {_ranges(alike.run_id.to_numpy())}), such as: {alike.error.iloc[0]}"
+        )
+    if causes[_CAUSES_SHOWN:]:
+        click.echo(
+            f"{sum(count for _, count in causes[_CAUSES_SHOWN:])} failed otherwise; open_study(store).errors lists all."
+        )
+
+
+def _ranges(ids: np.ndarray, most: int = 12) -> str:
+    """As a job array takes them: 0-3,7."""
+    ids = np.sort(ids)
+    stretches = np.split(ids, 1 + np.flatnonzero(np.diff(ids) > 1)[:most])
+    parts = [str(s[0]) if len(s) == 1 else f"{s[0]}-{s[-1]}" for s in stretches[:most]]
+    return ",".join(parts) + (",..." if stretches[most:] else "")

@@ -1,0 +1,1 @@
+"""What users bring and take away: input files, tables, external programs and results."""

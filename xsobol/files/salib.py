@@ -1,0 +1,125 @@
+"""`from_salib`: labels for outputs that are in SALib's row order."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsobol.analysis.outputs import unloaded
+from xsobol.design.labels import ITERATION, RUN, RunLabel, run_coordinate
+from xsobol.design.salib import inputs_of
+from xsobol.design.sources import check_name
+
+
+def from_salib(
+    problem: Mapping[str, Any], Y: Any, *, X: Any = None, calc_second_order: bool | None = None
+) -> Any:
+    """Label the outputs of a sample from `SALib.sample.sobol`, for `analyze`.
+
+    Args:
+        problem: SALib's description of the inputs.
+        Y: The outputs, with SALib's rows along the first axis: an array, lazy or not, a
+            DataArray, a Dataset or a DataFrame.
+        X: The sample itself. With it, the layout is recognised and checked.
+        calc_second_order: As it was when sampling. It is needed only where the number of rows
+            fits both layouts, and there is no `X`.
+
+    Examples:
+        >>> import numpy as np, xsobol as xs
+        >>> problem = {"num_vars": 2, "names": ["a", "b"], "bounds": [[0, 1], [0, 1]]}
+        >>> xs.from_salib(problem, np.arange(32.0)).run.values.tolist()
+        ['A', 'AB:a', 'AB:b', 'B']
+    """
+    inputs = inputs_of(problem)
+    factor_of = [declared.group or name for name, declared in inputs.items()]
+    factors = list(dict.fromkeys(factor_of))
+    for factor in factors:
+        check_name(factor, "input or group")
+    outputs = _labelled(Y)
+    first = next(iter(outputs.values())) if isinstance(outputs, xr.Dataset) else outputs
+    if not first.ndim:
+        raise ValueError("Y must have a row for each run.")
+    dim, rows = first.dims[0], first.shape[0]
+
+    layouts = {second: _runs(factors, second) for second in (False, True)}
+    stated = (
+        layouts
+        if calc_second_order is None
+        else {bool(calc_second_order): layouts[bool(calc_second_order)]}
+    )
+    if X is not None:
+        sample = np.asarray(X)
+        if sample.shape != (rows, len(inputs)):
+            raise ValueError(
+                f"X has the shape {sample.shape}, but there are {rows} outputs and {len(inputs)} inputs."
+            )
+        layouts = {k: runs for k, runs in layouts.items() if _follows(sample, runs, factor_of)}
+        if not layouts:
+            raise ValueError(
+                "X is no pick-freeze design in SALib's row order, with these groups. For a Latin "
+                "hypercube or any other ensemble, use correlation_ratio."
+            )
+        if not layouts.keys() & stated.keys():
+            raise ValueError(
+                f"X was not sampled with calc_second_order={calc_second_order}. Leave that out."
+            )
+    fitting = [runs for k, runs in stated.items() if k in layouts and rows and not rows % len(runs)]
+    if not fitting:
+        sizes = " or ".join(str(len(runs)) for runs in stated.values())
+        raise ValueError(
+            f"Y has {rows} rows, which is no multiple of the {sizes} runs of an iteration. Keep failed runs as NaN."
+        )
+    if len(fitting) > 1:
+        raise ValueError(f"{rows} rows fit both of SALib's layouts. Give calc_second_order, or X.")
+
+    runs = fitting[0]
+    kept = outputs.drop_vars([name for name in outputs.coords if dim in outputs[name].dims])
+    coords = {ITERATION: np.arange(rows // len(runs)), RUN: run_coordinate(runs, factors)}
+
+    def folded(output: xr.DataArray) -> xr.DataArray:
+        return (
+            _fold(output.transpose(dim, ...), len(runs)).assign_coords(coords)
+            if dim in output.dims
+            else output
+        )
+
+    if isinstance(kept, xr.DataArray):
+        return folded(kept)
+    return xr.Dataset({name: folded(output) for name, output in kept.items()}, attrs=kept.attrs)
+
+
+def _labelled(Y: Any) -> xr.DataArray | xr.Dataset:
+    if isinstance(Y, pd.DataFrame):
+        return xr.Dataset({str(name): ("row", Y[name].to_numpy()) for name in Y})
+    if isinstance(Y, xr.DataArray | xr.Dataset):
+        return Y
+    values = Y if isinstance(Y, da.Array | np.ndarray) else np.asarray(Y)
+    return xr.DataArray(
+        values, dims=["row", *(f"dim_{i}" for i in range(values.ndim - 1))][: values.ndim]
+    ).rename(None)
+
+
+def _runs(factors: Sequence[str], second_order: bool) -> list[RunLabel]:
+    prefixes = ("AB", "BA") if second_order else ("AB",)
+    return [RunLabel("A"), *(RunLabel(p, (f,)) for p in prefixes for f in factors), RunLabel("B")]
+
+
+def _follows(sample: np.ndarray, runs: list[RunLabel], factor_of: list[str]) -> bool:
+    if len(sample) % len(runs):
+        return False
+    blocks = sample.reshape(-1, len(runs), sample.shape[1])
+    from_b = [[run.prefix[-1 if f in run.factors else 0] == "B" for f in factor_of] for run in runs]
+    return np.array_equal(blocks, np.where(from_b, blocks[:, -1:], blocks[:, :1]))
+
+
+def _fold(output: xr.DataArray, runs: int) -> xr.DataArray:
+    values = unloaded(output.variable).data
+    if isinstance(values, da.Array):
+        values = values.rechunk({0: max(1, values.chunksize[0] // runs) * runs})
+    folded = values.reshape(len(values) // runs, runs, *values.shape[1:])
+    return xr.DataArray(
+        folded, output.coords, (ITERATION, RUN, *output.dims[1:]), attrs=output.attrs
+    ).rename(output.name)

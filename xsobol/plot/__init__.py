@@ -1,0 +1,14 @@
+"""Pictures of results, on matplotlib. Each draws on `ax` or a new figure, and returns the figure."""
+
+from importlib.util import find_spec
+
+if find_spec("matplotlib") is None:
+    raise ModuleNotFoundError(
+        "Pictures need matplotlib. Install xsobol with its plot extra.", name="matplotlib"
+    )
+
+from xsobol.plot.charts import bars, pairs, screening
+from xsobol.plot.curves import convergence, series
+from xsobol.plot.grids import dominant, maps
+
+__all__ = ["bars", "convergence", "dominant", "maps", "pairs", "screening", "series"]
