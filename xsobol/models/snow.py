@@ -84,13 +84,20 @@ class Snow:
             precip_scale * (1 + precip_gradient * height),
             melt_factor * (1 + aspect_effect * southward_slope).clip(0),
         )
-        extra_warmth, snow_below, catch, melt_rate = (f.values.astype(np.float32) for f in fields)
+        extra_warmth, snow_below, catch, melt_rate = (f.values.astype(np.float32, "C") for f in fields)
 
-        pack, weekly = np.zeros_like(catch), []
+        warmest = extra_warmth.max()
+        pack, change, weekly = np.zeros_like(catch), np.empty_like(catch), []
         for day, (temperature, precipitation) in enumerate(zip(*self._weather)):
-            if precipitation:
-                pack += precipitation * catch * np.clip((snow_below - temperature) / 2 + 0.5, 0, 1)
-            pack = np.maximum(pack - melt_rate * np.maximum(extra_warmth + temperature, 0), 0)
+            if precipitation:  # The share that falls as snow goes from 1 to 0 over two degrees.
+                np.clip(snow_below - (temperature - 1), 0, 2, out=change)
+                change *= catch
+                change *= precipitation / 2
+                pack += change
+            if temperature + warmest > 0:
+                np.clip(extra_warmth + temperature, 0, np.inf, out=change)
+                change *= melt_rate
+                pack -= np.minimum(change, pack, out=change)
             if day % 7 == 6:
                 weekly.append(pack.copy())
         dims = (*fields[0].dims[:-2], "time", "lat", "lon")
