@@ -72,7 +72,9 @@ def openturns_call(values, factors, resamples=0):
         }
         if runs > factors + 2:
             getters["second_order"] = algorithm.getSecondOrderIndices
-        return {k: np.stack([np.array(get(i)) for i in range(cells)], -1) for k, get in getters.items()}
+        return {
+            k: np.stack([np.array(get(i)) for i in range(cells)], -1) for k, get in getters.items()
+        }
 
     return call
 
@@ -84,11 +86,15 @@ def jaxgsa_call(values, factors, resamples=0):
     rows, second = in_salib_order(values), values.shape[1] > factors + 2
     problem = jaxgsa.Problem.from_dict({f"x{i}": (0.0, 1.0) for i in range(factors)})
     points = np.broadcast_to(0.0, (len(rows), factors))
-    samples = jaxgsa.sobol.SobolSamples(points, len(rows), np.arange(len(rows)), len(values), factors, second, problem)
+    samples = jaxgsa.sobol.SobolSamples(
+        points, len(rows), np.arange(len(rows)), len(values), factors, second, problem
+    )
 
     def call():
         with jax.enable_x64(values.dtype == np.float64):
-            found = jaxgsa.sobol.analyze(samples, rows, n_bootstrap=resamples, key=0 if resamples else None, verbose=False)
+            found = jaxgsa.sobol.analyze(
+                samples, rows, n_bootstrap=resamples, key=0 if resamples else None, verbose=False
+            )
         indices = {"first_order": found.S1, "total_order": found.ST, "second_order": found.S2}
         jax.block_until_ready([found.S1_conf, found.ST_conf])
         return {k: np.moveaxis(np.asarray(v), 0, -1) for k, v in indices.items() if v is not None}

@@ -29,7 +29,9 @@ def inputs(factors=10):
 
 def gridded_model(cells, factors=10, dtype="float32"):
     """Smooth fields, with an interaction, that cost little to make."""
-    patterns = (1.2 + np.sin(np.outer(np.arange(1, factors + 2), np.linspace(0, 9, cells)))).astype(dtype)
+    patterns = (1.2 + np.sin(np.outer(np.arange(1, factors + 2), np.linspace(0, 9, cells)))).astype(
+        dtype
+    )
 
     def model(**x):
         values = [np.asarray(each, dtype) for each in x.values()]
@@ -53,21 +55,30 @@ def against_peers(title, outputs, others=(), *, resamples=0, **options):
     """Race `analyze` with every peer that can do the job. Give the timings and the best peer's."""
     values = outputs.values
     factors = sum(label.startswith("AB") for label in outputs.run.values)
-    interval = {"interval": "bootstrap", "resamples": resamples} if resamples else {"interval": None}
+    interval = (
+        {"interval": "bootstrap", "resamples": resamples} if resamples else {"interval": None}
+    )
     contestants = {"xsobol": partial(xs.analyze, outputs, **interval, **options), **dict(others)}
     contestants["one read"] = partial(read_once, values)
     entered = {}
     for peer in PEERS:
-        if (options.get("order", 1) == 1 or peer.second_order) and (not resamples or peer.bootstrap):
+        if (options.get("order", 1) == 1 or peer.second_order) and (
+            not resamples or peer.bootstrap
+        ):
             cells = int(np.clip(peer.most_values / values[..., 0].size, 1, values.shape[-1]))
             name = peer.name + (f" (scaled from {cells} cells)" if cells < values.shape[-1] else "")
-            entered[name], contestants[name] = (peer, cells), peer.prepare(values[..., :cells], factors, resamples)
+            entered[name], contestants[name] = (
+                (peer, cells),
+                peer.prepare(values[..., :cells], factors, resamples),
+            )
     timings = race(contestants)
     for name, (peer, cells) in entered.items():
         check_agreement(peer, timings[name].answer, outputs[..., :cells], options.get("order", 1))
         timings[name] = timings[name].scaled(values.shape[-1] / cells)
     show(title, timings)
-    return {name: each.warm for name, each in timings.items()}, min(timings[name].warm for name in entered)
+    return {name: each.warm for name, each in timings.items()}, min(
+        timings[name].warm for name in entered
+    )
 
 
 def check_agreement(peer, theirs, outputs, order):
@@ -95,7 +106,11 @@ def in_memory():
     verdict("times one read (aim)", times["xsobol"] / times["one read"], at_most=2)
     verdict("jackknife over none", times["with jackknife"] / times["xsobol"], at_most=2)
     verdict("masked over clean", times["masked and failed"] / times["xsobol"], at_most=3)
-    verdict("the same with jackknife", times["masked and failed, with jackknife"] / times["with jackknife"], at_most=3)
+    verdict(
+        "the same with jackknife",
+        times["masked and failed, with jackknife"] / times["with jackknife"],
+        at_most=3,
+    )
 
 
 def layouts():
@@ -114,29 +129,44 @@ def layouts():
     others = {name: partial(xs.analyze, each, interval=None) for name, each in variants.items()}
     times, peer = against_peers("10,000 cells in other types and layouts", outputs, others)
     for name in variants:
-        verdict(f"{name}, times faster than the fastest peer in float32", peer / times[name], at_least=5)
+        verdict(
+            f"{name}, times faster than the fastest peer in float32", peer / times[name], at_least=5
+        )
 
 
 def second_order():
     outputs = outputs_for(2000, scheme="symmetric")
     others = {"with D3": partial(xs.analyze, outputs, order=2, interval=None)}
-    times, peer = against_peers("Second order, 2,000 cells", outputs, others, order=2, estimator="saltelli")
-    verdict("times faster than the fastest peer", peer / max(times["xsobol"], times["with D3"]), at_least=3)
+    times, peer = against_peers(
+        "Second order, 2,000 cells", outputs, others, order=2, estimator="saltelli"
+    )
+    verdict(
+        "times faster than the fastest peer",
+        peer / max(times["xsobol"], times["with D3"]),
+        at_least=3,
+    )
 
 
 def bootstrap():
-    times, peer = against_peers("Bootstrap, 100 resamples, 2,000 cells", outputs_for(2000), resamples=100)
+    times, peer = against_peers(
+        "Bootstrap, 100 resamples, 2,000 cells", outputs_for(2000), resamples=100
+    )
     verdict("times faster than the fastest peer", peer / times["xsobol"], at_least=2)
 
 
 def one_cell():
-    times, peer = against_peers("One cell, n = 2^21, float64", outputs_for(1, n=2**21, dtype="float64"))
+    times, peer = against_peers(
+        "One cell, n = 2^21, float64", outputs_for(1, n=2**21, dtype="float64")
+    )
     verdict("times faster than the fastest peer", peer / times["xsobol"], at_least=2)
     verdict("times one read (aim)", times["xsobol"] / times["one read"], at_most=2)
 
 
 def many_factors():
-    others = {f"J = {j}": partial(xs.analyze, outputs_for(1000, factors=j), interval=None) for j in (25, 50)}
+    others = {
+        f"J = {j}": partial(xs.analyze, outputs_for(1000, factors=j), interval=None)
+        for j in (25, 50)
+    }
     times, peer = against_peers("J = 100, 1,000 cells", outputs_for(1000, factors=100), others)
     verdict("times faster than the fastest peer", peer / times["xsobol"], at_least=5)
     verdict("J = 100 over J = 25 (aim)", times["xsobol"] / times["J = 25"], at_most=4)
@@ -144,19 +174,27 @@ def many_factors():
 
 def read_through_dask(array):
     """Read every chunk, and do next to nothing with it."""
-    corners = array.map_blocks(lambda block: block[(slice(1),) * block.ndim].copy(), chunks=(1,) * array.ndim)
+    corners = array.map_blocks(
+        lambda block: block[(slice(1),) * block.ndim].copy(), chunks=(1,) * array.ndim
+    )
     return corners.compute()
 
 
 def stored():
     with tempfile.TemporaryDirectory() as folder:
         store = Path(folder) / "study.zarr"
-        outputs = xs.evaluate(gridded_model(41_000), xs.sample(inputs(), 1024, rng=0), store=store, vectorized=True)
+        outputs = xs.evaluate(
+            gridded_model(41_000), xs.sample(inputs(), 1024, rng=0), store=store, vectorized=True
+        )
         plain = da.from_zarr(store, "outputs/output")
         timings = race(
             {
-                "analyze, with jackknife": lambda: xs.analyze(xs.open_study(store).outputs).compute(),
-                "read through open_study": lambda: read_through_dask(xs.open_study(store).outputs.data),
+                "analyze, with jackknife": lambda: xs.analyze(
+                    xs.open_study(store).outputs
+                ).compute(),
+                "read through open_study": lambda: read_through_dask(
+                    xs.open_study(store).outputs.data
+                ),
                 "read through dask.array.from_zarr": lambda: read_through_dask(plain),
             },
             patience=15,
@@ -174,8 +212,14 @@ def codecs():
     choices = {
         "Blosc lz4, shuffle, crc32c (ours)": ([lz4, Crc32cCodec()], usual),
         "Blosc lz4, shuffle": ([lz4], usual),
-        "Blosc lz4, bitshuffle, crc32c": ([BloscCodec(cname="lz4", shuffle="bitshuffle"), Crc32cCodec()], usual),
-        "Blosc zstd 1, shuffle, crc32c": ([BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec()], usual),
+        "Blosc lz4, bitshuffle, crc32c": (
+            [BloscCodec(cname="lz4", shuffle="bitshuffle"), Crc32cCodec()],
+            usual,
+        ),
+        "Blosc zstd 1, shuffle, crc32c": (
+            [BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec()],
+            usual,
+        ),
         "zstd (Zarr's default)": ([ZstdCodec()], usual),
         "crc32c alone": ([Crc32cCodec()], usual),
         "ours, chunks of 4 MB": ([lz4, Crc32cCodec()], (16, 12, 5000)),
@@ -185,12 +229,22 @@ def codecs():
     with tempfile.TemporaryDirectory() as folder:
         contestants = {}
         for i, (name, (compressors, chunks)) in enumerate(choices.items()):
-            array = zarr.create_array(f"{folder}/{i}", data=values, chunks=chunks, compressors=compressors)
-            contestants[f"{name}, {array.nbytes / array.nbytes_stored():.2f}x"] = partial(read_through_dask, da.from_zarr(array))
+            array = zarr.create_array(
+                f"{folder}/{i}", data=values, chunks=chunks, compressors=compressors
+            )
+            contestants[f"{name}, {array.nbytes / array.nbytes_stored():.2f}x"] = partial(
+                read_through_dask, da.from_zarr(array)
+            )
         if hasattr(zarr.core.codec_pipeline, "FusedCodecPipeline"):
-            with zarr.config.set({"codec_pipeline.path": "zarr.core.codec_pipeline.FusedCodecPipeline"}):
-                contestants["ours, fused pipeline"] = partial(read_through_dask, da.from_zarr(f"{folder}/0"))
-        show(f"Reading {values.nbytes / 1e9:.2f} GB, with the compression reached", race(contestants))
+            with zarr.config.set(
+                {"codec_pipeline.path": "zarr.core.codec_pipeline.FusedCodecPipeline"}
+            ):
+                contestants["ours, fused pipeline"] = partial(
+                    read_through_dask, da.from_zarr(f"{folder}/0")
+                )
+        show(
+            f"Reading {values.nbytes / 1e9:.2f} GB, with the compression reached", race(contestants)
+        )
 
 
 def evaluation():
@@ -203,8 +257,12 @@ def evaluation():
             design, arguments = xs.sample(inputs(), n, rng=0), dict.fromkeys(inputs(), 0.5)
             timings = race(
                 {
-                    "evaluate": lambda design=design: xs.evaluate(number, design, store=next(stores)),
-                    "the model alone": lambda n=n, x=arguments: [number(**x) for _ in range(12 * n)],
+                    "evaluate": lambda design=design: xs.evaluate(
+                        number, design, store=next(stores)
+                    ),
+                    "the model alone": lambda n=n, x=arguments: [
+                        number(**x) for _ in range(12 * n)
+                    ],
                 }
             )
             show(f"A plain model into a store, {12 * n:,} runs", timings)
@@ -216,7 +274,13 @@ def evaluation():
         like, loaded = zarr.open_array(f"{folder}/like.zarr/outputs/output"), design.compute()
 
         def bare():
-            array = zarr.create_array(next(stores), shape=like.shape, chunks=like.chunks, dtype=like.dtype, compressors=like.compressors)
+            array = zarr.create_array(
+                next(stores),
+                shape=like.shape,
+                chunks=like.chunks,
+                dtype=like.dtype,
+                compressors=like.compressors,
+            )
 
             def block(start):
                 rows = slice(start, start + like.chunks[0])
@@ -226,9 +290,20 @@ def evaluation():
             with ThreadPoolExecutor(CPU_COUNT) as threads:
                 list(threads.map(block, range(0, 1024, like.chunks[0])))
 
-        timings = race({"evaluate": lambda: xs.evaluate(model, design, store=next(stores), vectorized=True), "model and bare write": bare}, rounds=4, patience=20)
+        timings = race(
+            {
+                "evaluate": lambda: xs.evaluate(model, design, store=next(stores), vectorized=True),
+                "model and bare write": bare,
+            },
+            rounds=4,
+            patience=20,
+        )
     show(f"A vectorized model into a store, {like.nbytes / 1e9:.1f} GB", timings)
-    verdict("times the model and a bare write", timings["evaluate"].warm / timings["model and bare write"].warm, at_most=1.3)
+    verdict(
+        "times the model and a bare write",
+        timings["evaluate"].warm / timings["model and bare write"].warm,
+        at_most=1.3,
+    )
 
 
 def start_up():
@@ -241,7 +316,10 @@ def start_up():
         "xsobol --help": "from xsobol.cli import main; main(['--help'])",
     }
     run = partial(subprocess.run, check=True, capture_output=True)
-    timings = race({name: partial(run, [sys.executable, "-c", code]) for name, code in scripts.items()}, patience=15)
+    timings = race(
+        {name: partial(run, [sys.executable, "-c", code]) for name, code in scripts.items()},
+        patience=15,
+    )
     show("A new process", timings)
     ours, imports, _ = (each.warm for each in timings.values())
     verdict("times the imports", ours / imports, at_most=2)
@@ -256,12 +334,26 @@ def vectorisation():
         kernel = compile_kernel(dtype, with_d, disk_cache=False)
         blocks = re.split(r"\n\.LBB\w+:", kernel.inspect_asm(kernel.signatures[0]))
         counts = [len(re.findall(r"vfmadd\d+pd\s.*%[yz]mm", block)) for block in blocks]
-        print(f"  {dtype}, {3 + with_d} runs: packed multiply-adds per loop {[c for c in counts if c]}")
+        print(
+            f"  {dtype}, {3 + with_d} runs: packed multiply-adds per loop {[c for c in counts if c]}"
+        )
 
 
 CASES = {
     case.__name__: case
-    for case in (in_memory, layouts, second_order, bootstrap, one_cell, many_factors, stored, codecs, evaluation, start_up, vectorisation)
+    for case in (
+        in_memory,
+        layouts,
+        second_order,
+        bootstrap,
+        one_cell,
+        many_factors,
+        stored,
+        codecs,
+        evaluation,
+        start_up,
+        vectorisation,
+    )
 }
 
 if __name__ == "__main__":

@@ -44,7 +44,9 @@ def race(contestants, rounds=7, patience=6.0):
 def show(title, timings):
     print(f"\n{title}")
     for name, each in timings.items():
-        print(f"  {name:44} {each.warm:9.3f} s warm {each.cold:9.3f} s cold {each.cores:4.1f} cores")
+        print(
+            f"  {name:44} {each.warm:9.3f} s warm {each.cold:9.3f} s cold {each.cores:4.1f} cores"
+        )
 
 
 def verdict(label, ratio, *, at_least=None, at_most=None):

@@ -84,7 +84,9 @@ class Snow:
             precip_scale * (1 + precip_gradient * height),
             melt_factor * (1 + aspect_effect * southward_slope).clip(0),
         )
-        extra_warmth, snow_below, catch, melt_rate = (f.values.astype(np.float32, "C") for f in fields)
+        extra_warmth, snow_below, catch, melt_rate = (
+            f.values.astype(np.float32, "C") for f in fields
+        )
 
         warmest = extra_warmth.max()
         pack, change, weekly = np.zeros_like(catch), np.empty_like(catch), []

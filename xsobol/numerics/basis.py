@@ -64,7 +64,8 @@ def choose_terms(factor_of: Array, factors: int, differences: int) -> Array:
     inputs, chosen = len(factor_of), _padded([])
     if not inputs:
         return chosen
-    for function in range(1, FUNCTIONS):
+    # A fit of degree m on scattered points swings wildly at the ends unless there are about m^2.
+    for function in range(1, min(FUNCTIONS, 1 + int(0.7 * differences**0.5))):
         # Inputs in a large group get fewer functions than those that stand alone.
         room = limit if function == 1 else limit / 2
         affordable = np.flatnonzero(function * np.bincount(factor_of)[factor_of] <= room)

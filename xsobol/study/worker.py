@@ -1,7 +1,7 @@
 """The tasks that run the model and write its outputs. Only their outcomes go back to the client."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -73,6 +73,11 @@ class Outcome:
             for name, error in [("example", self.example), ("fatal", self.fatal)]
         }
         return {**self.__dict__, **errors}
+
+
+Tasks = Iterable[Block | FirstRuns]
+Report = Callable[[list[Outcome]], bool]
+"""Records outcomes, and says whether to go on."""
 
 
 def message_of(error: BaseException) -> str:

@@ -1,0 +1,72 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import stats
+
+import xsobol as xs
+from tests.support import assert_close
+
+
+def ensemble(size):
+    values = np.random.default_rng(0).uniform(-np.pi, np.pi, (3, size))
+    inputs = xr.Dataset({f"x{i + 1}": ("member", row) for i, row in enumerate(values)})
+    return inputs, xs.models.Ishigami()(**inputs)
+
+
+@pytest.mark.parametrize("rank", [False, True])
+def test_regress_equals_least_squares_on_the_finite_members(rank):
+    inputs, outputs = ensemble(300)
+    table = np.c_[inputs.to_dataarray().T, outputs]
+    table = stats.zscore(stats.rankdata(table, axis=0) if rank else table)
+    src, residual, *_ = np.linalg.lstsq(table[:, :3], table[:, 3])
+    found = xs.regress(inputs, (outputs + 1e8).chunk(70), dim="member", rank=rank)
+    np.testing.assert_allclose(found.src, src, atol=1e-7)
+    np.testing.assert_allclose(found.r2, 1 - residual[0] / 300, atol=1e-7)
+
+
+@pytest.mark.parametrize("method", [xs.regress, xs.correlation_ratio])
+def test_masked_and_constant_cells(method):
+    inputs, outputs = ensemble(100)
+    found = method(
+        inputs, xr.concat([outputs, outputs * np.nan, 0 * outputs + 192.53], "x"), dim="member"
+    )
+    assert_close(found.isel(x=0), method(inputs, outputs, dim="member"))
+    assert found[next(iter(found))].isel(x=[1, 2]).isnull().all()
+    assert found.n_valid.values.tolist() == [100, 0, 100]
+
+
+def test_regress_leaves_out_failed_members():
+    inputs, outputs = ensemble(100)
+    found = xs.regress(inputs, outputs.where(outputs.member >= 10), dim="member")
+    kept = {"member": slice(10, None)}
+    assert_close(found, xs.regress(inputs.isel(kept), outputs.isel(kept), dim="member"))
+
+
+def test_correlation_ratio_gives_the_first_order_indices():
+    inputs, outputs = ensemble(20_000)
+    found = xs.correlation_ratio(inputs, outputs.chunk(3000), dim="member")
+    assert_close(found, xs.models.Ishigami().exact, ["first_order"], atol=0.015)
+
+
+def test_correlation_ratio_is_unbiased_for_an_inert_input():
+    inputs, _ = ensemble(200)
+    noise = xr.DataArray(np.random.default_rng(1).normal(size=(200, 2000)), dims=("member", "x"))
+    # Uncorrected, 14 bins of 200 members would give 13/199.
+    assert abs(xs.correlation_ratio(inputs, noise, dim="member").first_order.mean()) < 0.002
+
+
+def test_categories_in_a_table():
+    table = pd.DataFrame({"soil": ["clay", "sand"] * 50})
+    outputs = xr.DataArray([1.0, 3.0] * 50, dims="member")
+    assert xs.correlation_ratio(table, outputs, dim="member").first_order == pytest.approx(1)
+    with pytest.raises(ValueError, match="correlation_ratio takes categories"):
+        xs.regress(table, outputs, dim="member")
+
+
+def test_inputs_with_gaps_or_other_members_are_refused():
+    inputs, outputs = ensemble(20)
+    with pytest.raises(ValueError, match="'x1' has missing"):
+        xs.regress(inputs.where(inputs.member > 0), outputs, dim="member")
+    with pytest.raises(ValueError, match="different members"):
+        xs.regress(inputs, outputs[1:], dim="member")

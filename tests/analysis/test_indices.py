@@ -1,0 +1,147 @@
+from itertools import combinations
+from math import prod
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+import xsobol as xs
+from tests.support import INDICES, assert_close, gridded, ishigami, outputs_of
+
+
+def test_a_gridded_g_function_has_its_exact_indices_within_the_intervals():
+    generator = np.random.default_rng(0)
+    model = xs.models.G(
+        [xr.DataArray(generator.gamma(1, 3, (8, 10)), dims=("y", "x")) for _ in range(4)]
+    )
+    outputs = xs.evaluate(model, xs.sample(model.inputs, 4096, rng=0), vectorized=True)
+    found = xs.analyze(outputs).compute()
+    for name in INDICES:
+        low, high = found[f"{name}_ci"].transpose("bound", ...)
+        assert ((low <= model.exact[name]) & (model.exact[name] <= high)).mean() >= 0.95
+        assert (high - low).median() < 0.03
+    assert_close(found, model.exact, INDICES, atol=0.015)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "name"), [("radial", "saltenis"), ("saltelli", "saltelli"), ("symmetric", "D3")]
+)
+def test_the_default_follows_the_runs_and_is_recorded(scheme, name):
+    attrs = xs.analyze(ishigami(16, scheme=scheme)).attrs
+    expected = {"estimator": name, "scheme": scheme, "n": 16, "interval": "jackknife", "seed": "0"}
+    assert expected.items() <= attrs.items()
+
+
+def test_a_dataset_gives_a_tree():
+    outputs = xr.Dataset({"map": gridded(), "number": ishigami(64).drop_vars("unit_step")})
+    tree = xs.analyze(outputs)
+    assert list(tree.children) == ["map", "number"]
+    assert_close(tree["map"].to_dataset(), xs.analyze(outputs["map"]))
+    assert tree["number"].total_order.dims == ("factor",)
+
+
+def test_estimates_are_not_clipped():
+    assert xs.analyze(ishigami(16, sampler="random", rng=1)).first_order.min() < 0
+
+
+def test_aggregate_weights_cells_by_variance_and_area():
+    outputs = gridded()
+    outputs.values[:, :, 0, 0], outputs.values[:, :, 1, 1] = np.nan, 7
+    area = xr.DataArray([1.0, 2.0, 5.0], dims="y")
+    each = xs.analyze(outputs)
+    for dims in (["y"], ["y", "x"]):
+        expected = each[INDICES].weighted((each.output_variance * area).fillna(0)).mean(dims)
+        assert_close(
+            xs.analyze(outputs.chunk(y=2, x=3), aggregate=dims, weights=area.chunk()), expected
+        )
+
+
+def test_pooling_copies_of_one_cell_does_not_narrow_the_interval():
+    outputs = ishigami()
+    pooled = xs.analyze(outputs.expand_dims(copy=50), aggregate="copy")
+    assert_close(pooled, xs.analyze(outputs))
+
+
+@pytest.mark.parametrize("scheme", ["symmetric", "full"])
+def test_pairs(scheme):
+    model = xs.models.Ishigami()
+    found = xs.analyze(outputs_of(model, 2**13, scheme=scheme), order=2)
+    assert_close(found, model.exact, ["second_order", "pair_total_order"], atol=0.01)
+    np.testing.assert_array_equal(found.second_order, found.second_order.T)
+    assert found.second_order_ci.dims == ("factor", "factor_2", "bound")
+
+
+@pytest.mark.parametrize(("scheme", "factors"), [("symmetric", 3), ("symmetric", 5), ("full", 5)])
+def test_terms_of_every_order(scheme, factors):
+    model = xs.models.G([0, 0.2, 0.4, 0.6, 0.8][:factors])
+    found = xs.analyze(outputs_of(model, 2**15, scheme=scheme), order=factors)
+    parts = {name: 1 / (3 * (1 + a) ** 2) for name, a in zip(model.inputs, model.a)}
+    terms = [u for size in range(2, factors + 1) for u in combinations(parts, size)]
+    assert found.term.values.tolist() == ["|".join(u) for u in terms]
+    exact = [prod(map(parts.get, u)) / float(model.exact.output_variance) for u in terms]
+    np.testing.assert_allclose(found.interaction, exact, atol=0.008)
+
+
+def test_higher_orders_use_complete_iterations_and_say_so():
+    clean = ishigami(scheme="symmetric")
+    outputs = clean.copy(deep=True)
+    outputs.loc[{"iteration": 5, "run": "BA:x2"}] = np.nan
+    found = xs.analyze(outputs, order=2)
+    assert found.n_complete == 255 and found.n_valid.values.tolist() == [256, 255, 256]
+    assert_close(found, xs.analyze(clean.drop_sel(iteration=5), order=2), ["second_order"])
+
+
+def test_the_bound_on_higher_terms_is_what_pairs_leave_of_the_total():
+    model = xs.models.G([0, 0, 0])
+    found = xs.analyze(outputs_of(model, 2**14, scheme="symmetric"), order=2, diagnostics=True)
+    np.testing.assert_allclose(found.higher_order_bound, 1 / 37, atol=0.005)
+
+
+def test_ranks_are_taken_within_each_run():
+    outputs = gridded().round(1)
+    ranked = outputs.copy(data=stats.rankdata(outputs, axis=0))
+    assert_close(xs.analyze(outputs.chunk(iteration=10), rank=True), xs.analyze(ranked))
+
+
+def test_convergence_equals_analysing_each_prefix():
+    outputs = gridded(100, sampler="random")
+    found = xs.convergence(outputs.chunk(iteration=30)).compute()
+    assert found.n.values.tolist() == [16, 32, 64, 100]
+    for n in found.n.values:
+        assert_close(found.sel(n=n), xs.analyze(outputs[:n]))
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda y: y.drop_sel(run="A"), {}, "runs 'A'.*scheme 'saltelli'"),
+        (lambda y: y.isel(run=[0, 1, 2, 2]), {}, "'AB:x1' are doubled"),
+        (lambda y: y, {"estimator": "D3"}, "'BA:x1'.*scheme 'symmetric'"),
+        (lambda y: y, {"estimator": "owen"}, "scheme 'owen'"),
+        (lambda y: y, {"order": 2}, "scheme 'symmetric'"),
+        (lambda y: y, {"estimator": "satelli"}, "Did you mean 'saltelli'"),
+        (lambda y: y, {"aggregate": "xx"}, "Did you mean 'x'"),
+        (
+            lambda y: y,
+            {"aggregate": "y", "weights": xr.DataArray([1, -1, 1], dims="y")},
+            "negative",
+        ),
+        (lambda y: y, {"weights": xr.DataArray([1, 1, 1], dims="y")}, "aggregate"),
+        (lambda y: y.rename(x="factor"), {}, "'factor' would clash"),
+        (lambda y: y.rename(x="bound"), {}, "'bound' would clash"),
+        (lambda y: y.isel(iteration=0), {}, "needs the dims 'iteration'"),
+        (lambda y: y.assign_coords(run=range(5)), {}, "does not say what the run is"),
+        (lambda y: y.values, {}, "from_salib"),
+        (lambda y: y.astype(complex), {}, "real numbers"),
+        (lambda y: y.to_dataset(name="a/b"), {}, "slash"),
+    ],
+)
+def test_refusals(change, options, message):
+    with pytest.raises(ValueError, match=message):
+        xs.analyze(change(gridded(8)), **options)
+
+
+def test_symmetric_runs_of_six_factors_give_no_third_order():
+    with pytest.raises(ValueError, match="scheme 'full'"):
+        xs.analyze(outputs_of(xs.models.G(), 8, scheme="symmetric"), order=3)

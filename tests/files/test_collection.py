@@ -1,0 +1,125 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import xsobol as xs
+from tests.support import UNIT, contents, field
+
+DESIGN = xs.sample(UNIT, 8, rng=0)
+RUNS = (
+    DESIGN.reset_coords(drop=True)
+    .drop_dims("scalar_input")
+    .to_dataframe(["iteration", "run"])
+    .reset_index(drop=True)
+)
+TABLE = pd.DataFrame({"run_id": range(40), "débit": RUNS.a + 2 * RUNS.b})
+EXPECTED = TABLE["débit"].to_numpy().reshape(8, 5)
+
+
+@pytest.fixture(autouse=True)
+def empty_study(store):
+    xs.create_study(DESIGN, store)
+
+
+def write_netcdf(folder, ids, **options):
+    for i in ids:
+        field(*RUNS.iloc[i]).to_netcdf(folder / f"run_{i:03}.nc", **options)
+
+
+def test_results_out_of_order_missing_and_doubled(store):
+    shuffled = TABLE.sample(frac=1, random_state=0)
+    study = xs.collect(store, pd.concat([shuffled[:25], shuffled[:3]]))
+    assert study.counts["pending"] == 15
+    np.testing.assert_array_equal(
+        study.outputs, np.where(study.run_id.isin(shuffled.run_id[:25]), EXPECTED, np.nan)
+    )
+    np.testing.assert_array_equal(xs.collect(store, shuffled[20:]).outputs, EXPECTED)
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        lambda: TABLE.to_csv().encode("utf-8-sig"),
+        lambda: TABLE.to_csv(sep="\t", index=False).encode("utf-16"),
+        lambda: TABLE.to_csv(sep=";", decimal=",", index=False).encode("cp1252"),
+        lambda: TABLE.to_csv(index=False, float_format="%.17E").replace("E", "D").encode(),
+        lambda: f"Results of May\r\n\r\n{TABLE.to_csv(index=False)}\n,\n".replace(
+            "run_id", "Run ID"
+        ).encode(),
+        lambda: TABLE.to_string(index=False, float_format=lambda x: repr(float(x))).encode(),
+        lambda: RUNS.join(TABLE).to_csv(index=False).encode(),
+    ],
+)
+def test_a_table_from_a_spreadsheet(store, tmp_path, saved):
+    (tmp_path / "results.csv").write_bytes(saved())
+    outputs = xs.collect(store, tmp_path / "results.csv").outputs
+    assert outputs.name == "débit"
+    np.testing.assert_array_equal(outputs, EXPECTED)
+
+
+@pytest.mark.parametrize("engine", ["netcdf4", "scipy"])
+def test_netcdf_files_as_they_arrive(store, tmp_path, engine):
+    (folder := tmp_path / "results").mkdir()
+    write_netcdf(folder, range(0, 40, 2), engine=engine)
+    assert xs.collect(store, folder).counts["done"] == 20
+    write_netcdf(folder, range(1, 40, 2), engine=engine)
+    outputs = xs.collect(store, str(folder / "run_*.nc")).outputs
+    xr.testing.assert_identical(outputs.compute(), xs.evaluate(field, DESIGN).compute())
+
+
+def test_labelled_arrays_and_mappings(store):
+    outputs = xs.evaluate(field, DESIGN).compute()
+    xs.collect(store, {7: field(*RUNS.iloc[7])})
+    study = xs.collect(store, outputs.assign_coords(run_id=xs.open_study(store).run_id))
+    xr.testing.assert_identical(study.outputs.compute(), outputs)
+
+
+def test_a_result_without_a_value_is_a_failure_that_a_later_one_mends(store):
+    gappy = TABLE.assign(débit=TABLE["débit"].where(TABLE.run_id != 3))
+    assert xs.collect(store, gappy).errors.run_id.tolist() == [3]
+    np.testing.assert_array_equal(xs.collect(store, TABLE).outputs, EXPECTED)
+
+
+def test_ids_stay_as_the_study_grows(store):
+    xs.collect(store, TABLE)
+    study = xs.create_study(xs.sample(UNIT, 16, scheme="symmetric", rng=0), store)
+    np.testing.assert_array_equal(study.run_id[:8, :5], np.arange(40).reshape(8, 5))
+    assert sorted(study.run_id.values.ravel()) == list(range(128))
+
+
+@pytest.mark.parametrize(
+    ("results", "message"),
+    [
+        (TABLE.assign(débit=TABLE["débit"] + (TABLE.run_id == 2)), "conflicts.*'2'"),
+        (pd.concat([TABLE, TABLE[30:31].assign(débit=0)]), "conflicts.*'30'"),
+        (TABLE.assign(run_id=TABLE.run_id + 1), "run ids '40'"),
+        (TABLE.assign(run_id=TABLE.run_id / 2), "no whole number"),
+        (TABLE.rename(columns={"run_id": "job"}), "column 'run_id'"),
+        (TABLE.rename(columns={"débit": "flow"}), "'flow'"),
+        (TABLE.assign(a=RUNS.b), "another study"),
+    ],
+)
+def test_a_refused_table_changes_nothing(store, results, message):
+    xs.collect(store, TABLE[:5])
+    before = contents(store)
+    with pytest.raises(ValueError, match=message):
+        xs.collect(store, results)
+    assert contents(store) == before
+
+
+@pytest.mark.parametrize("engine", ["netcdf4", "scipy"])
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda path: path.write_bytes(path.read_bytes()[:-20]),
+        lambda path: field(1, 1, 1)[::-1].to_netcdf(path),
+    ],
+)
+def test_a_refused_netcdf_file_changes_nothing(store, tmp_path, spoil, engine):
+    write_netcdf(tmp_path, range(4), engine=engine)
+    spoil(tmp_path / "run_003.nc")
+    before = contents(store)
+    with pytest.raises(ValueError, match="run_003.nc"):
+        xs.collect(store, sorted(tmp_path.glob("*.nc")))
+    assert contents(store) == before

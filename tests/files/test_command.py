@@ -1,0 +1,86 @@
+import sys
+
+import numpy as np
+import psutil
+import pytest
+
+import xsobol as xs
+from tests.support import wait_until
+
+
+def python(code, *arguments, **options):
+    return xs.Command([sys.executable, "-c", f"import os, sys; {code}", *arguments], **options)
+
+
+@pytest.mark.parametrize("text", ["; rm x", "$(touch x)", "a b", "'", "{b}"])
+def test_a_value_reaches_the_program_as_one_argument(text):
+    assert python("print(len(sys.argv), len(sys.argv[1]))", "{a}")(a=text).tolist() == [
+        2,
+        len(text),
+    ]
+
+
+def test_input_files_formats_and_vectors(tmp_path):
+    (tmp_path / "template").write_text("{{ {soil depth:.1f} {rain} }}")
+    code = "open('out.txt', 'w').write(open('in.txt').read().strip('{{}}'))"
+    command = python(code, input_files={"in.txt": tmp_path / "template"}, output="out.txt")
+    assert command(**{"soil depth": 1.26, "rain": np.array([0.1, 1 / 3])}).tolist() == [
+        1.3,
+        0.1,
+        1 / 3,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("printed", "expected"),
+    [
+        ("1.5D-3", 1.5e-3),
+        ("0.1-100", 1e-101),
+        ("flow = 2\npeak: 3", {"flow": 2, "peak": 3}),
+        ("flow;peak\n2,5;3", {"flow": 2.5, "peak": 3}),
+    ],
+)
+def test_printed_results(printed, expected):
+    assert python("print(sys.argv[1])", "{text}")(text=printed) == expected
+
+
+@pytest.mark.parametrize("printed", ["", "*****", "Error 12 in line 3", "1 2\n3"])
+def test_what_is_no_result_is_a_failure(printed):
+    with pytest.raises(RuntimeError, match="standard output"):
+        python("print(sys.argv[1])", "{text}")(text=printed)
+
+
+def test_a_failure_keeps_its_stderr_and_folder(tmp_path):
+    command = python(
+        "sys.exit(sys.argv[1] if len(sys.argv[1]) > 1 else print(1))", "{a}", workdir=tmp_path
+    )
+    command(a=1)
+    assert not list(tmp_path.iterdir())
+    with pytest.raises(RuntimeError, match="exit code 1.*stderr ends: too dry"):
+        command(a="too dry")
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_time_limit_ends_the_program_and_its_children():
+    code = (
+        "import subprocess as s; p = s.Popen(['sleep', '99']); os.write(2, b'%d' % p.pid); p.wait()"
+    )
+    with pytest.raises(RuntimeError, match="timed out") as caught:
+        python(code, timeout=2)()
+    child = int(str(caught.value).split()[-1])
+    wait_until(
+        lambda: not psutil.pid_exists(child) or psutil.Process(child).status() == "zombie", 10
+    )
+
+
+@pytest.mark.parametrize(
+    ("template", "message"),
+    [
+        ("echo {dept}", "Did you mean 'depth'"),
+        ("echo 1", "placeholder for 'depth'"),
+        ("echo {depth} > out", "No shell"),
+    ],
+)
+def test_a_bad_template_is_refused_before_any_run(template, message):
+    with pytest.raises(ValueError, match=message):
+        xs.evaluate(xs.Command(template), xs.sample({"depth": (0, 1)}, 8))

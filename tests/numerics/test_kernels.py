@@ -1,0 +1,74 @@
+import os
+import subprocess
+from contextlib import ExitStack
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.support import python_process
+from xsobol.numerics.accumulate import accumulate, choose_shift
+from xsobol.numerics.sums import SHIFT, Stencils, merge
+
+
+def stencils_for(factors, with_d):
+    hybrids = 2 + np.arange(2 * factors).reshape(2, factors).T
+    runs = np.array([[0, 1, *pair] for pair in hybrids] + [[0, 1, 0, 1]])[:, : 3 + with_d]
+    return Stencils(
+        ("A", "B", "AB", "BA")[: 3 + with_d], runs, (SHIFT, SHIFT, 0, 1)[: 3 + with_d], 2
+    )
+
+
+@st.composite
+def blocks(draw):
+    factors, with_d = draw(st.integers(1, 4)), draw(st.booleans())
+    shape = draw(st.integers(1, 70)), 2 + 2 * factors, draw(st.sampled_from([1, 3, 64, 131, 1100]))
+    generator = np.random.default_rng(draw(st.integers(0, 99)))
+    block = generator.normal(5, 2, shape).astype(draw(st.sampled_from(["f4", "f8", ">f4"])))
+    for bad in (np.nan, np.inf, -np.inf):
+        block[generator.random(shape) < draw(st.sampled_from([0, 0, 0.001, 0.1]))] = bad
+    block[..., generator.random(shape[-1]) < draw(st.sampled_from([0, 0.3]))] = np.nan
+    block[generator.random(shape[:2]) < draw(st.sampled_from([0, 0.05]))] = np.nan
+    order = draw(st.permutations(range(3)))
+    block = np.ascontiguousarray(block.transpose(order)).transpose(np.argsort(order))
+    return block, stencils_for(factors, with_d)
+
+
+def assert_same_sums(found, expected):
+    for name in ("shared", "own"):
+        pair = np.broadcast_arrays(getattr(found, name), getattr(expected, name))
+        np.testing.assert_allclose(*pair, rtol=1e-10, atol=1e-9)
+
+
+@given(blocks())
+@np.errstate(all="ignore")
+def test_compiled_kernel_equals_numpy(case):
+    block, stencils = case
+    shift = choose_shift(block, stencils)
+    found = accumulate(block, stencils, shift, compiled=True)
+    assert_same_sums(found, accumulate(block, stencils, shift))
+
+
+def test_sums_about_different_shifts_merge_into_those_of_the_whole():
+    block, stencils = np.random.default_rng(0).normal(5, 2, (40, 6, 3)), stencils_for(2, True)
+    parts = [
+        accumulate(part, stencils, choose_shift(part, stencils)) for part in np.split(block, 4)
+    ]
+    merged = merge(parts, stencils)
+    assert_same_sums(merged, accumulate(block, stencils, merged.shift))
+
+
+def test_processes_that_fill_the_disk_cache_together_leave_it_sound(tmp_path):
+    script = (
+        "import sys, numpy as np, xsobol as xs, xsobol.analysis.indices as i;"
+        "i._SMALLEST_COMPILED_JOB = 0; d = xs.sample({'a': (0, 1), 'b': (0, 2)}, 256, rng=0);"
+        "y = (d.a + d.b).astype(sys.argv[1]); print(float(xs.analyze(y).total_order[1]))"
+    )
+    options = {"env": {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}, "stdout": subprocess.PIPE}
+    for dtypes in (["float32", "float64", "float32"], ["float32", "float64"]):
+        with ExitStack() as stack:
+            started = [
+                stack.enter_context(python_process("-c", script, d, **options)) for d in dtypes
+            ]
+            np.testing.assert_allclose([float(p.stdout.read()) for p in started], 0.8, atol=0.01)
+        assert len(list(tmp_path.rglob("*.nbc"))) == 2

@@ -1,0 +1,93 @@
+"""How often 95% intervals hold the truth, and how often `refine` meets its tolerance."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from zarr.storage import MemoryStore
+
+import xsobol as xs
+from tests.papers.repeats import REPEAT, main, on_random_points, on_sobol_points
+
+INDICES = ["first_order", "total_order"]
+MODELS = {"G": xs.models.G(), "Ishigami": xs.models.Ishigami()}
+INTERVALS = {
+    "jackknife": "saltelli",
+    "bootstrap": "saltelli",
+    "touati": "martinez",
+    "fisher": "martinez",
+}
+
+
+def covered(found, truth):
+    """1 or 0 for each index, and NaN where the true one is 0."""
+    inside = {}
+    for name in INDICES:
+        low, high = (found[f"{name}_ci"].sel(bound=bound, drop=True) for bound in ("low", "high"))
+        inside[name] = ((low <= truth[name]) & (truth[name] <= high)).where(truth[name] > 1e-12)
+    return xr.Dataset(inside).to_dataarray("index")
+
+
+def intervals(repeats=2000, points=(on_random_points, on_sobol_points)):
+    """Coverage at n = 1024, as the mean and the least over the non-zero indices."""
+    rows = {}
+    for draw in points:
+        for name, model in MODELS.items():
+            outputs = draw(model, 1024, repeats).compute()
+            for interval, estimator in INTERVALS.items():
+                found = xs.analyze(outputs, estimator=estimator, interval=interval, rng=0)
+                shares = covered(found, model.exact).mean(REPEAT)
+                rows[draw.__name__, name, interval] = {
+                    "mean": float(shares.mean()),
+                    "least": float(shares.min()),
+                }
+    return pd.DataFrame(rows).T
+
+
+def level_e(repeats=1000, sizes=(1024, 8192), n_of_truth=2**21):
+    """The jackknife's coverage of Level E's totals on random points, and the share flagged."""
+    model = xs.models.LevelE()
+    truth = xs.analyze(
+        xs.evaluate(model, xs.sample(model.inputs, n_of_truth, rng=1), vectorized=True)
+    ).compute()
+    by_size = xs.convergence(on_random_points(model, sizes[-1], repeats), sizes=sizes).compute()
+    totals, flagged = (
+        covered(by_size, truth).sel(index="total_order", drop=True),
+        by_size.heavy_tailed,
+    )
+    shares = {
+        "first order": covered(by_size, truth).sel(index="first_order", drop=True),
+        "totals": totals,
+        "totals of T and k": totals.sel(factor=["T", "k"]),
+        "flagged": flagged,
+        "totals where not flagged": totals.where(~flagged),
+        "totals covered or flagged": np.maximum(totals, flagged),
+    }
+    return pd.DataFrame(
+        {k: v.mean([d for d in v.dims if d != "n"]).to_pandas() for k, v in shares.items()}
+    ).T
+
+
+def refinement(repeats=200, tolerance=0.05):
+    """`needed` is the least study, by doubling, at which every index is within the tolerance in 95% of repeats."""
+    rows = {}
+    for name, model in MODELS.items():
+        options = {"max_runs": 10**6, "tolerance": tolerance, "vectorized": True}
+        found = [
+            xs.refine(model, model.inputs, store=MemoryStore(), rng=i, **options)
+            for i in range(repeats)
+        ]
+        within = (abs(xr.concat(found, REPEAT) - model.exact)[INDICES] < tolerance).to_dataarray()
+        by_size = xs.convergence(on_sobol_points(model, 2048, repeats), interval=None)
+        shares = (abs(by_size - model.exact)[INDICES] < tolerance).to_dataarray().mean(REPEAT)
+        needed = by_size.n[(shares >= 0.95).all(["variable", "factor"])].min()
+        rows[name] = {
+            "within tolerance": float(within.mean()),
+            "worst index": float(within.mean(REPEAT).min()),
+            "mean runs": np.mean([each.runs for each in found]),
+            "needed": int(needed) * (len(model.inputs) + 2),
+        }
+    return pd.DataFrame(rows).T
+
+
+if __name__ == "__main__":
+    main(intervals, level_e, refinement)

@@ -1,0 +1,132 @@
+"""Lo Piano et al. (2021). `error_against_cost` also draws `docs/images/error-against-cost.png`."""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import xarray as xr
+from zarr.storage import MemoryStore
+
+import xsobol as xs
+from tests.papers.repeats import REPEAT, main, sobol_designs
+
+FUNCTIONS = ["A1", "A2", "B1", "B2", "B3", "C1", "C2"]
+INPUTS = xs.models.G().inputs
+TABLE_3 = pd.DataFrame(
+    [
+        [64, 448, 384, 0.0065, 0.27],
+        [32, 448, 384, 0.0076, 0.13],
+        [16, 624, 864, 0.013, 0.077],
+        [8, 608, 1152, 0.020, 0.053],
+        [4, 500, 1200, 0.032, 0.04],
+        [2, 518, 1764, 0.053, 0.027],
+        [1, 550, 2700, 0.11, 0.018],
+    ],
+    ["radial", 2, 3, 4, 5, 7, 10],
+    ["n", "runs", "effects", "discrepancy", "explorativity"],
+)
+CONTESTANTS = {
+    "radial": {"saltenis": "saltenis, radial"},
+    "symmetric": {"saltenis": "saltenis, 2 matrices", "D3": "D3"},
+    "owen": {"owen": "owen"},
+    **{
+        xs.Multi(m): {name: f"{name}, {m} matrices" for name in ("saltenis", "lamboni")}
+        for m in (3, 4, 6)
+    },
+}
+
+
+def table_3(repeats=50):
+    """Designs of about 500 runs, by their number of matrices. The discrepancy is a mean."""
+    ours = {}
+    for matrices, n in TABLE_3.n.items():
+        scheme = matrices if matrices == "radial" else xs.Multi(matrices)
+        found = [xs.assess(xs.sample(INPUTS, n, scheme=scheme, rng=i)) for i in range(repeats)]
+        ours[matrices] = {
+            k: np.mean([getattr(each, k) for each in found]) for k in list(TABLE_3)[1:]
+        }
+    return pd.concat({"paper": TABLE_3, "ours": pd.DataFrame(ours).T}, axis=1)
+
+
+def error_curves(repeats, most_runs):
+    """The mean absolute error of the totals against the runs, by method and function."""
+    curves = {}
+    for scheme, labels in CONTESTANTS.items():
+        runs = xs.assess(xs.sample(INPUTS, 1, scheme=scheme)).runs
+        sizes = 2 ** np.arange(2, np.ceil(np.log2(most_runs / runs)) + 1, dtype=int)
+        design = sobol_designs(INPUTS, int(sizes[-1]), repeats, scheme)
+        for name in FUNCTIONS:
+            model = xs.models.lo_piano(name)
+            found = xs.convergence(
+                model(**design), sizes=sizes, estimator=list(labels), interval=None
+            )
+            errors = abs(found.total_order - model.exact.total_order).mean(["factor", REPEAT])
+            for estimator, label in labels.items():
+                curves[label, name] = pd.Series(errors.sel(estimator=estimator), sizes * runs)
+    return curves
+
+
+def ratios_to_radial(curves, most_runs):
+    costs = np.log(np.geomspace(500, most_runs, 9))
+    level = pd.Series(
+        {k: np.interp(costs, np.log(v.index), np.log(v)).mean() for k, v in curves.items()}
+    )
+    level = level.unstack(sort=False)
+    return np.exp(level - level.loc["saltenis, radial"])
+
+
+def error_against_cost(repeats=50, most_runs=28_000):
+    """Error over that of saltenis on radial stars, as a geometric mean over equal costs."""
+    curves = error_curves(repeats, most_runs)
+    figure, axes = plt.subplots(2, 4, figsize=(11, 5.4), sharex=True, layout="constrained")
+    colours = {
+        "radial": "k",
+        "D3": "#D55E00",
+        "owen": "#CC79A7",
+        "2": "#E69F00",
+        "3": "#009E73",
+        "4": "#56B4E9",
+        "6": "#0072B2",
+    }
+    for (label, name), curve in curves.items():
+        ax = axes.flat[FUNCTIONS.index(name)]
+        colour = colours[label.removesuffix(" matrices").split()[-1]]
+        ax.loglog(
+            curve, "--" if "lamboni" in label else "-", color=colour, label=label, linewidth=1.2
+        )
+        ax.set(title=name, xlim=(200, most_runs))
+    axes.flat[-1].legend(
+        *axes.flat[0].get_legend_handles_labels(), loc="center", frameon=False, fontsize="small"
+    )
+    axes.flat[-1].set_axis_off()
+    figure.supxlabel("model runs")
+    figure.supylabel("mean absolute error of the totals")
+    figure.savefig(Path(__file__).parents[2] / "docs/images/error-against-cost.png", dpi=90)
+    return ratios_to_radial(curves, most_runs)
+
+
+def adaptive(repeats=50, sizes=(256, 2048), names=("A1", "A2", "A3")):
+    """The error of adaptive sampling over that of plain stars, on a budget of 7 n runs."""
+    rows = {}
+    for name in names:
+        model = xs.models.lo_piano(name)
+        for n in sizes:
+            options = {"max_runs": 7 * n, "adaptive": True, "scheme": "radial", "vectorized": True}
+            found = [
+                xs.refine(model, INPUTS, store=MemoryStore(), rng=i, **options)
+                for i in range(repeats)
+            ]
+            plain = xs.analyze(model(**sobol_designs(INPUTS, n, repeats, "radial")))
+            totals = xr.concat([each.total_order for each in found], REPEAT), plain.total_order
+            errors = [float(abs(each - model.exact.total_order).mean()) for each in totals]
+            spent = np.mean([each.runs for each in found]) / (7 * n)
+            rows[name, 7 * n] = {
+                "error ratio": errors[0] / errors[1],
+                "share of budget spent": spent,
+            }
+    return pd.DataFrame(rows).T
+
+
+if __name__ == "__main__":
+    main(table_3, error_against_cost, adaptive)
