@@ -20,6 +20,12 @@ def split(length: int, step: int) -> tuple[int, ...]:
     return (step,) * whole + ((rest,) if rest else ())
 
 
+def even_slices(length: int, most: int) -> list[slice]:
+    """The fewest slices that cover a length, all about alike."""
+    (step,) = tile_shape([length], most)
+    return [slice(first, min(first + step, length)) for first in range(0, length, step)]
+
+
 def power_of_two(at_most: float) -> int:
     """The largest power of two that fits, and at least 1."""
     return 1 << max(0, int(at_most).bit_length() - 1)

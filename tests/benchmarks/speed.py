@@ -1,49 +1,19 @@
-"""Speed against the peers, and against the cost of reading: `python -m tests.benchmarks.speed`.
-
-Name cases on the command line to run only those.
-"""
+"""The speed of analysis in memory, against the peers and against the cost of reading."""
 
 import itertools
 import re
 import subprocess
 import sys
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 
-import dask.array as da
 import numpy as np
-import zarr
 from dask.system import CPU_COUNT
-from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 
 import xsobol as xs
 from tests.benchmarks.peers import PEERS
-from tests.benchmarks.timing import main, race, show, verdict
-
-
-def inputs(factors=10):
-    return {f"x{i}": (0, 1) for i in range(factors)}
-
-
-def gridded_model(cells, factors=10, dtype="float32"):
-    """Smooth fields, with an interaction, that cost little to make."""
-    patterns = (1.2 + np.sin(np.outer(np.arange(1, factors + 2), np.linspace(0, 9, cells)))).astype(
-        dtype
-    )
-
-    def model(**x):
-        values = [np.asarray(each, dtype) for each in x.values()]
-        return np.einsum("fs,fc->sc", np.stack([*values, 4 * values[0] * values[1]]), patterns)
-
-    return model
-
-
-def outputs_for(cells, *, n=1024, factors=10, dtype="float32", scheme="saltelli"):
-    design = xs.sample(inputs(factors), n, scheme=scheme, rng=0)
-    model = gridded_model(cells, factors, dtype)
-    return xs.evaluate(model, design, vectorized=True).reset_coords(drop=True).compute()
+from tests.benchmarks.timing import race, show, verdict
+from tests.benchmarks.workloads import outputs_for
 
 
 def read_once(values):
@@ -172,140 +142,6 @@ def many_factors():
     verdict("J = 100 over J = 25 (aim)", times["xsobol"] / times["J = 25"], at_most=4)
 
 
-def read_through_dask(array):
-    """Read every chunk, and do next to nothing with it."""
-    corners = array.map_blocks(
-        lambda block: block[(slice(1),) * block.ndim].copy(), chunks=(1,) * array.ndim
-    )
-    return corners.compute()
-
-
-def stored():
-    with tempfile.TemporaryDirectory() as folder:
-        store = Path(folder) / "study.zarr"
-        outputs = xs.evaluate(
-            gridded_model(41_000), xs.sample(inputs(), 1024, rng=0), store=store, vectorized=True
-        )
-        plain = da.from_zarr(store, "outputs/output")
-        timings = race(
-            {
-                "analyze, with jackknife": lambda: xs.analyze(
-                    xs.open_study(store).outputs
-                ).compute(),
-                "read through open_study": lambda: read_through_dask(
-                    xs.open_study(store).outputs.data
-                ),
-                "read through dask.array.from_zarr": lambda: read_through_dask(plain),
-            },
-            patience=15,
-        )
-    show(f"A Zarr study of {outputs.nbytes / 1e9:.1f} GB, in chunks of {plain.chunksize}", timings)
-    analysis, *reads = (each.warm for each in timings.values())
-    verdict("times the faster read", analysis / min(reads), at_most=1.4)
-
-
-def codecs():
-    """The evidence for the store's defaults."""
-    values = outputs_for(10_000).values
-    lz4 = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
-    usual = (64, 12, 5000)
-    choices = {
-        "Blosc lz4, shuffle, crc32c (ours)": ([lz4, Crc32cCodec()], usual),
-        "Blosc lz4, shuffle": ([lz4], usual),
-        "Blosc lz4, bitshuffle, crc32c": (
-            [BloscCodec(cname="lz4", shuffle="bitshuffle"), Crc32cCodec()],
-            usual,
-        ),
-        "Blosc zstd 1, shuffle, crc32c": (
-            [BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec()],
-            usual,
-        ),
-        "zstd (Zarr's default)": ([ZstdCodec()], usual),
-        "crc32c alone": ([Crc32cCodec()], usual),
-        "ours, chunks of 4 MB": ([lz4, Crc32cCodec()], (16, 12, 5000)),
-        "ours, chunks of 1 MB": ([lz4, Crc32cCodec()], (4, 12, 5000)),
-        "ours, chunks of 61 MB": ([lz4, Crc32cCodec()], (256, 12, 5000)),
-    }
-    with tempfile.TemporaryDirectory() as folder:
-        contestants = {}
-        for i, (name, (compressors, chunks)) in enumerate(choices.items()):
-            array = zarr.create_array(
-                f"{folder}/{i}", data=values, chunks=chunks, compressors=compressors
-            )
-            contestants[f"{name}, {array.nbytes / array.nbytes_stored():.2f}x"] = partial(
-                read_through_dask, da.from_zarr(array)
-            )
-        if hasattr(zarr.core.codec_pipeline, "FusedCodecPipeline"):
-            with zarr.config.set(
-                {"codec_pipeline.path": "zarr.core.codec_pipeline.FusedCodecPipeline"}
-            ):
-                contestants["ours, fused pipeline"] = partial(
-                    read_through_dask, da.from_zarr(f"{folder}/0")
-                )
-        show(
-            f"Reading {values.nbytes / 1e9:.2f} GB, with the compression reached", race(contestants)
-        )
-
-
-def evaluation():
-    def number(**x):
-        return x["x0"] + x["x1"]
-
-    with tempfile.TemporaryDirectory() as folder:
-        stores = (f"{folder}/{i}.zarr" for i in itertools.count())
-        for n in (1024, 16384):
-            design, arguments = xs.sample(inputs(), n, rng=0), dict.fromkeys(inputs(), 0.5)
-            timings = race(
-                {
-                    "evaluate": lambda design=design: xs.evaluate(
-                        number, design, store=next(stores)
-                    ),
-                    "the model alone": lambda n=n, x=arguments: [
-                        number(**x) for _ in range(12 * n)
-                    ],
-                }
-            )
-            show(f"A plain model into a store, {12 * n:,} runs", timings)
-            overhead = timings["evaluate"].warm - timings["the model alone"].warm
-            verdict("microseconds of overhead per run", 1e6 * overhead / (12 * n), at_most=50)
-
-        model, design = gridded_model(20_000), xs.sample(inputs(), 1024, rng=0)
-        xs.evaluate(model, design, store=f"{folder}/like.zarr", vectorized=True)
-        like, loaded = zarr.open_array(f"{folder}/like.zarr/outputs/output"), design.compute()
-
-        def bare():
-            array = zarr.create_array(
-                next(stores),
-                shape=like.shape,
-                chunks=like.chunks,
-                dtype=like.dtype,
-                compressors=like.compressors,
-            )
-
-            def block(start):
-                rows = slice(start, start + like.chunks[0])
-                values = model(**{name: each.values[rows].ravel() for name, each in loaded.items()})
-                array[rows] = values.reshape(-1, *like.shape[1:])
-
-            with ThreadPoolExecutor(CPU_COUNT) as threads:
-                list(threads.map(block, range(0, 1024, like.chunks[0])))
-
-        timings = race(
-            {
-                "evaluate": lambda: xs.evaluate(model, design, store=next(stores), vectorized=True),
-                "model and bare write": bare,
-            },
-            rounds=4,
-            patience=20,
-        )
-    show(f"A vectorized model into a store, {like.nbytes / 1e9:.1f} GB", timings)
-    verdict(
-        "times the model and a bare write",
-        timings["evaluate"].warm / timings["model and bare write"].warm,
-        at_most=1.3,
-    )
-
-
 def start_up():
     scripts = {
         "Ishigami, import to result": (
@@ -339,22 +175,4 @@ def vectorisation():
         )
 
 
-CASES = {
-    case.__name__: case
-    for case in (
-        in_memory,
-        layouts,
-        second_order,
-        bootstrap,
-        one_cell,
-        many_factors,
-        stored,
-        codecs,
-        evaluation,
-        start_up,
-        vectorisation,
-    )
-}
-
-if __name__ == "__main__":
-    main(CASES, sys.argv[1:])
+CASES = [in_memory, layouts, second_order, bootstrap, one_cell, many_factors, start_up, vectorisation]

@@ -1,6 +1,7 @@
 """Times contestants side by side, and describes the machine."""
 
 import platform
+import sys
 import time
 from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, version
@@ -69,8 +70,9 @@ def describe_machine():
     print(", ".join(packages))
 
 
-def main(cases, arguments):
-    """Run the named cases, or all."""
+def main(cases):
+    """Run the cases that the command line names, or all."""
     describe_machine()
-    for name in arguments or cases:
-        cases[name]()
+    by_name = {case.__name__: case for case in cases}
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()

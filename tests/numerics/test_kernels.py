@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import python_process
-from xsobol.numerics.accumulate import accumulate, choose_shift
+from xsobol.numerics.accumulate import accumulate
 from xsobol.numerics.sums import SHIFT, Stencils, merge
 
 
@@ -40,22 +40,23 @@ def assert_same_sums(found, expected):
         np.testing.assert_allclose(*pair, rtol=1e-10, atol=1e-9)
 
 
-@given(blocks())
+@given(blocks(), st.sets(st.integers(1, 70), max_size=3))
 @np.errstate(all="ignore")
-def test_compiled_kernel_equals_numpy(case):
+def test_compiled_kernel_equals_numpy(case, cuts):
     block, stencils = case
-    shift = choose_shift(block, stencils)
-    found = accumulate(block, stencils, shift, compiled=True)
-    assert_same_sums(found, accumulate(block, stencils, shift))
+    edges = np.unique([0, *cuts, len(block)]).clip(max=len(block))
+    found = accumulate(block, stencils, np.unique(edges), compiled=True)
+    assert_same_sums(found, accumulate(block, stencils, np.unique(edges)))
 
 
 def test_sums_about_different_shifts_merge_into_those_of_the_whole():
     block, stencils = np.random.default_rng(0).normal(5, 2, (40, 6, 3)), stencils_for(2, True)
-    parts = [
-        accumulate(part, stencils, choose_shift(part, stencils)) for part in np.split(block, 4)
-    ]
+    parts = [accumulate(part, stencils, np.array([0, 10])) for part in np.split(block, 4)]
     merged = merge(parts, stencils)
-    assert_same_sums(merged, accumulate(block, stencils, merged.shift))
+    a, b = (block[:, :2] - merged.shift).swapaxes(0, 1)
+    expected = [a**0, a, a * a, b, a * b, b * b]
+    np.testing.assert_allclose(merged.shared[:, 0, 0], np.sum(expected, axis=1))
+    np.testing.assert_allclose(merged.own[2, 0, 0], (b * (block[:, 2] - block[:, 0])).sum(axis=0))
 
 
 def test_processes_that_fill_the_disk_cache_together_leave_it_sound(tmp_path):

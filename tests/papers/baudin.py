@@ -4,6 +4,7 @@ import pandas as pd
 
 import xsobol as xs
 from tests.papers.repeats import REPEAT, main, on_random_points
+from tests.support import INDICES
 from xsobol.numerics.estimators import ESTIMATORS
 
 NAMES = [name for name, each in ESTIMATORS.items() if {"saltelli", "symmetric"} & {*each.schemes}]
@@ -12,7 +13,7 @@ NAMES = [name for name, each in ESTIMATORS.items() if {"saltelli", "symmetric"} 
 def _errors(model, repeats, offset=0):
     outputs = on_random_points(model, 1024, repeats, "symmetric").compute() + offset
     found = xs.analyze(outputs, estimator=NAMES, interval=None)
-    return abs(found - model.exact)[["first_order", "total_order"]].mean(REPEAT, skipna=False)
+    return abs(found - model.exact)[INDICES].mean(REPEAT, skipna=False)
 
 
 def far_from_zero(repeats=200):
@@ -26,7 +27,7 @@ def far_from_zero(repeats=200):
 def small_indices(repeats=200):
     """The error of an index near 1e-6, over the index. It is x3 of G with a = (0, 0.5, 800)."""
     model = xs.models.G((0, 0.5, 800))
-    relative = _errors(model, repeats) / model.exact
+    relative = _errors(model, repeats) / model.exact[INDICES]
     return relative.sel(factor="x3", drop=True).to_pandas()
 
 

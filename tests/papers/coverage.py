@@ -7,8 +7,8 @@ from zarr.storage import MemoryStore
 
 import xsobol as xs
 from tests.papers.repeats import REPEAT, main, on_random_points, on_sobol_points
+from tests.support import INDICES
 
-INDICES = ["first_order", "total_order"]
 MODELS = {"G": xs.models.G(), "Ishigami": xs.models.Ishigami()}
 INTERVALS = {
     "jackknife": "saltelli",

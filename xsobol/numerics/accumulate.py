@@ -1,27 +1,25 @@
 """From a block of outputs, as (iteration, run, cell), to its sums."""
 
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 
 from xsobol.numerics.sums import (
+    CELLS,
+    COPIES,
     SHIFT,
     Array,
     Stencils,
     Sums,
-    join_cells,
+    join,
     merge,
     middle_value,
 )
+from xsobol.tiles import even_slices
 
-VALUES_PER_STEP = 2**19
+_VALUES_PER_STEP = 2**19
 """NumPy works through a block in steps whose temporaries stay near the cache."""
-
-
-def choose_shift(block: Array, stencils: Stencils) -> Array:
-    """A typical value of each cell, as (stencil or 1, cell)."""
-    anchors = stencils.runs[:1, 0] if stencils.shared else stencils.runs[:, 0]
-    return np.stack([typical_value(block[:, run]) for run in anchors])
 
 
 def typical_value(values: Array) -> Array:
@@ -40,35 +38,23 @@ def typical_value(values: Array) -> Array:
 def accumulate(
     block: Array,
     stencils: Stencils,
-    shift: Array,
-    *,
+    edges: Array,
     weights: Array | None = None,
+    *,
     compiled: bool = False,
 ) -> Sums:
-    """Sum every term over the block; with `weights` (replicate, iteration), once per replicate."""
+    """Sum every term between each two edges, once for each row of `weights` if there are any."""
+    anchors = stencils.runs[:1, 0] if stencils.shared else stencils.runs[:, 0]
+    shift = np.stack([typical_value(block[:, run]) for run in anchors])
     if compiled and weights is None and _suits_kernel(stencils):
         from xsobol.numerics.kernels import accumulate_compiled
 
-        return accumulate_compiled(block, stencils, shift)
-
-    iterations, _, cells = block.shape
-    per_value = len(stencils.runs) * (1 if weights is not None else len(stencils.names))
-    width = min(cells, max(16, VALUES_PER_STEP // (per_value * iterations)))
-    length = max(16, VALUES_PER_STEP // (per_value * width))
-    tiles = []
-    for first in range(0, cells, width):
-        tile = slice(first, first + width)
-        steps = (
-            _sum_step(
-                block[start : start + length, :, tile],
-                stencils,
-                shift[:, tile],
-                None if weights is None else weights[:, start : start + length],
-            )
-            for start in range(0, iterations, length)
-        )
-        tiles.append(reduce(lambda total, step: merge([total, step], stencils), steps))
-    return join_cells(tiles)
+        return accumulate_compiled(block, stencils, shift, edges)
+    segments = [
+        _sum_segment(block[rows], stencils, shift, None if weights is None else weights[:, rows])
+        for rows in (slice(*bounds) for bounds in pairwise(edges))
+    ]
+    return join(segments, COPIES)
 
 
 def _suits_kernel(stencils: Stencils) -> bool:
@@ -76,20 +62,32 @@ def _suits_kernel(stencils: Stencils) -> bool:
     return pick_freeze and stencils.shared == 2 and stencils.degree == 2
 
 
-def _sum_step(block: Array, stencils: Stencils, shift: Array, weights: Array | None) -> Sums:
-    variables = _variables(block, stencils, shift)
-    split = stencils.shared_terms
-    if weights is None and stencils.degree == 2 and len(variables) > 5:
-        sums = _gram(variables)
-        return Sums(shift, sums[:split], sums[split:])
-    totals = [_sum_product([variables[i] for i in term], weights) for term in stencils.terms]
-    return Sums(shift, np.stack(totals[:split]), np.stack(totals[split:]))
+def _sum_segment(block: Array, stencils: Stencils, shift: Array, weights: Array | None) -> Sums:
+    room = _VALUES_PER_STEP // (len(stencils.runs) * len(stencils.names))
+    tiles = even_slices(block.shape[2], max(16, room // len(block)))
+    steps = even_slices(len(block), max(16, room // tiles[0].stop))
+
+    def over(rows: slice, tile: slice) -> Sums:
+        part, about = block[rows, :, tile], shift[:, tile]
+        if weights is not None:
+            totals = _weighted(part, stencils, about, weights[:, rows])
+        elif stencils.degree == 2 and len(stencils.runs) == 1:
+            totals = _all_pairs(part, stencils, about)
+        else:
+            totals = _plain(part, stencils, about)
+        shared, own = totals[: stencils.shared_terms], totals[stencils.shared_terms :]
+        return Sums(about, np.asarray(shared), np.asarray(own))
+
+    def add(total: Sums, step: Sums) -> Sums:
+        return merge([total, step], stencils)
+
+    return join([reduce(add, (over(rows, tile) for rows in steps)) for tile in tiles], CELLS)
 
 
-def _variables(block: Array, stencils: Stencils, shift: Array) -> list[Array]:
-    """The constant and each variable, as (iteration, stencil or 1, cell), zero where left out."""
+def _variables(by_run: Array, stencils: Stencils, shift: Array) -> list[Array]:
+    """The constant and each variable, led by an axis of stencils or 1, and zero where left out."""
     runs = [
-        block[:, positions[:1] if i < stencils.shared else positions].astype(np.float64, copy=False)
+        by_run[positions[:1] if i < stencils.shared else positions].astype(np.float64, copy=False)
         for i, positions in enumerate(stencils.runs.T)
     ]
     variables = [
@@ -97,22 +95,43 @@ def _variables(block: Array, stencils: Stencils, shift: Array) -> list[Array]:
         for run, parent in zip(runs, stencils.parents)
     ]
     valid = reduce(np.logical_and, map(np.isfinite, variables))
-    if stencils.shared and (valid == valid[:, :1]).all():
-        valid = valid[:, :1]
+    if stencils.shared and (valid == valid[:1]).all():
+        valid = valid[:1]
     if not valid.all():
         variables = [np.where(valid, variable, 0.0) for variable in variables]
     return [valid.astype(np.float64), *variables]
 
 
-def _sum_product(factors: list[Array], weights: Array | None) -> Array:
-    if weights is None:
-        return np.einsum(",".join(["i..."] * len(factors)) + "->...", *factors)[None]
-    return np.tensordot(weights, reduce(np.multiply, factors), axes=1)
+def _plain(block: Array, stencils: Stencils, shift: Array) -> list[Array]:
+    variables = _variables(block.swapaxes(0, 1), stencils, shift[:, None])
+    subscripts = ",".join(["...ic"] * stencils.degree) + "->...c"
+    return [np.einsum(subscripts, *(variables[i] for i in term))[None] for term in stencils.terms]
 
 
-def _gram(variables: list[Array]) -> Array:
-    """All pairs of many variables, as one small matrix product per stencil and cell."""
-    stacked = np.stack(np.broadcast_arrays(*variables))
-    by_cell = np.ascontiguousarray(stacked.transpose(2, 3, 0, 1))
+def _iterations_last(block: Array) -> Array:
+    # Transposing is several times faster from a compact copy, which stays in the cache.
+    return block.copy("K").transpose(1, 2, 0).astype(np.float64, "C")
+
+
+def _weighted(block: Array, stencils: Stencils, shift: Array, weights: Array) -> list[Array]:
+    variables = _variables(_iterations_last(block), stencils, shift[..., None])
+    totals = []
+    for term in stencils.terms:
+        # The variables are zero where the constant is, so it adds nothing to their products.
+        product = reduce(np.multiply, [variables[i] for i in term if i] or variables[:1])
+        sums = weights @ product.reshape(-1, len(block)).T
+        totals.append(sums.reshape(len(weights), *product.shape[:2]))
+    return totals
+
+
+def _all_pairs(block: Array, stencils: Stencils, shift: Array) -> Array:
+    """The products of a lone stencil's many variables, as one matrix product for each cell."""
+    variables = _iterations_last(block[:, np.r_[0, stencils.runs[0]]])
+    for i, parent in reversed(list(enumerate(stencils.parents, 1))):
+        variables[i] -= shift.T if parent == SHIFT else variables[1 + parent]
+    variables[0] = 1
+    if not (finite := np.isfinite(variables)).all():
+        np.copyto(variables, 0, where=~finite.all(axis=0))
+    by_cell = variables.swapaxes(0, 1)
     rows, columns = np.tril_indices(len(variables))
-    return np.moveaxis((by_cell @ by_cell.swapaxes(-1, -2))[..., rows, columns], -1, 0)[:, None]
+    return (by_cell @ by_cell.swapaxes(1, 2))[:, rows, columns].T[:, None, None]

@@ -7,6 +7,7 @@ LLVM can tell that they do not overlap.
 
 from collections.abc import Callable
 from functools import cache
+from itertools import pairwise
 from threading import Lock
 from zlib import crc32
 
@@ -16,7 +17,8 @@ from llvmlite.binding import get_host_cpu_features
 from numba import uint64 as index
 from numpy.lib.stride_tricks import as_strided
 
-from xsobol.numerics.sums import Array, Stencils, Sums, join_cells, merge
+from xsobol.numerics.sums import CELLS, COPIES, Array, Stencils, Sums, join, merge
+from xsobol.tiles import even_slices
 
 TILE = 1024
 """Cells per call. Shorter rows starve the hardware prefetcher, and longer ones outgrow L2."""
@@ -25,6 +27,8 @@ PITCH = TILE + 8
 GROUP = 4
 """Iterations per load and store of the running sums."""
 BASE_TERMS = 6
+_STRIP = 256
+_VALUES_PER_COPY = 2**17
 
 # Fused multiply-add only: NaN must survive, and c - a must stay exactly 0 for an inert factor.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
@@ -126,20 +130,24 @@ def _add_hybrids(
     return kept
 
 
-def build_kernel(with_d: bool) -> Callable[..., bool]:
+def build_kernel(with_d: bool) -> Callable[..., None]:
     def sum_tile(
-        values: Array, rows: Array, stride: int, iterations: int, shift: Array,
-        common: Array, separate: Array, own: Array,
-    ) -> bool:  # fmt: skip
-        """Base terms go to `common`, or to `separate` for groups where some hybrid is missing."""
+        values: Array, rows: Array, stride: int, edges: Array, shift: Array,
+        common: Array, own: Array, separate: Array, is_separate: Array,
+    ) -> None:  # fmt: skip
+        """Base terms go to `common`, or to `separate` for groups where some hybrid is missing.
+
+        The sums are (segment, stencil, term and cell). `separate` is cleared only when needed.
+        """
         staged = np.empty(2 * GROUP * PITCH)
         group_sums = np.empty(BASE_TERMS * PITCH)
         whole = np.ones(len(rows), np.bool_)
-        any_separate = False
-        done = 0
-        while done < iterations:
+        done = segment = 0
+        while done < edges[-1]:
+            while done == edges[segment + 1]:
+                segment += 1
             # A leftover iteration is read GROUP times over, at 1/GROUP of the weight.
-            span = GROUP if iterations - done >= GROUP else 1
+            span = GROUP if edges[segment + 1] - done >= GROUP else 1
             step, weight = (stride if span == GROUP else 0), span / GROUP
             group = values[done * stride :]
             kept = _stage_bases(group, rows[0], step, shift, staged)
@@ -147,15 +155,17 @@ def build_kernel(with_d: bool) -> Callable[..., bool]:
                 row_c, row_d = rows[s, 2], rows[s, -1]
                 if row_c != rows[s, 0] or (with_d and row_d != rows[s, 1]):
                     whole[s] = kept == _add_hybrids(
-                        group, row_c, row_d, step, weight, staged, shift, own[s], with_d
+                        group, row_c, row_d, step, weight, staged, shift, own[segment, s], with_d
                     )
             all_whole = whole.all()
             if not all_whole:
                 group_sums[:] = 0.0
-            out = common if all_whole else group_sums
+                if not is_separate[segment]:
+                    separate[segment], is_separate[segment] = 0.0, True
+            out = common[segment, 0] if all_whole else group_sums
             _add_bases(group, 0, 0, step, weight, staged, shift.size, out, False)
             for s in range(0 if all_whole else len(rows)):
-                any_separate, out = True, separate[s]
+                out = separate[segment, s]
                 if whole[s]:
                     for i in range(out.size):
                         out[i] += group_sums[i]
@@ -163,21 +173,19 @@ def build_kernel(with_d: bool) -> Callable[..., bool]:
                     row_c, row_d = rows[s, 2], rows[s, -1]
                     _add_bases(group, row_c, row_d, step, weight, staged, shift.size, out, True)
             done += span
-        return any_separate
 
     return sum_tile
 
 
-def compile_kernel(dtype: str, with_d: bool, *, disk_cache: bool = True) -> Callable[..., bool]:
+def compile_kernel(dtype: str, with_d: bool, *, disk_cache: bool = True) -> Callable[..., None]:
     kernel = build_kernel(with_d)
     # Numba numbers a function's cached variants as they arrive, and two processes can take the
     # same number. With a name of its own for each variant and processor, there is only one.
     processor = crc32(get_host_cpu_features().flatten().encode())
     kernel.__qualname__ = f"sum_tile_{dtype}_{with_d:d}_{processor:x}"
     values = numba.types.Array(getattr(numba, dtype), 1, "C", readonly=True)
-    row, table = numba.float64[::1], numba.float64[:, ::1]
-    integer = numba.int64
-    signature = (values, integer[:, ::1], integer, integer, row, row, table, table)
+    integer, real, sums = numba.int64, numba.float64, [numba.float64[:, :, ::1]] * 3
+    signature = (values, integer[:, ::1], integer, integer[::1], real[::1], *sums, numba.bool_[::1])
     try:
         return numba.njit(signature, cache=disk_cache, **_OPTIONS)(kernel)
     except (RuntimeError, OSError):  # Nowhere to write the cache.
@@ -187,31 +195,30 @@ def compile_kernel(dtype: str, with_d: bool, *, disk_cache: bool = True) -> Call
 _kernel = cache(compile_kernel)
 
 
-def accumulate_compiled(block: Array, stencils: Stencils, shift: Array) -> Sums:
-    iterations, _, cells = block.shape
-    lanes = min(TILE // cells, iterations // GROUP)
-    if cells < 64 and lanes > 1:
-        return _accumulate_in_lanes(block, stencils, shift, lanes)
+def accumulate_compiled(block: Array, stencils: Stencils, shift: Array, edges: Array) -> Sums:
+    cells = block.shape[2]
+    if cells < 64 and np.diff(edges).min() >= 8 * GROUP:
+        segments = [block[start:stop] for start, stop in pairwise(edges)]
+        return join([_sum_in_lanes(each, stencils, shift) for each in segments], COPIES)
     # A copy that transposes is fastest in narrow strips.
-    widest = TILE if _is_readable(block) else 128
-    width = -(-cells // -(-cells // widest))
-    tiles = [slice(first, first + width) for first in range(0, cells, width)]
-    return join_cells([_sum_tile(block[..., tile], stencils, shift[:, tile]) for tile in tiles])
+    tiles = even_slices(cells, TILE if _is_readable(block) else _STRIP)
+    return join([_sum_tile(block[..., t], stencils, shift[:, t], edges) for t in tiles], CELLS)
 
 
-def _accumulate_in_lanes(block: Array, stencils: Stencils, shift: Array, lanes: int) -> Sums:
+def _sum_in_lanes(block: Array, stencils: Stencils, shift: Array) -> Sums:
     """With too few cells to fill the vector lanes, let neighbouring iterations act as cells."""
     iterations, runs, cells = block.shape
+    lanes = min(_STRIP // cells, iterations // GROUP)
     folded = iterations - iterations % lanes
     by_lane = block[:folded].reshape(-1, lanes, runs, cells).swapaxes(1, 2)
-    sums = _sum_tile(by_lane, stencils, np.tile(shift, lanes))
+    sums = _sum_tile(by_lane, stencils, np.tile(shift, lanes), np.array([0, len(by_lane)]))
     shared, own = (
         part.reshape(*part.shape[:-1], lanes, cells).sum(axis=-2)
         for part in (sums.shared, sums.own)
     )
     parts = [Sums(shift, shared, own)]
     if folded < iterations:
-        parts.append(_sum_tile(block[folded:], stencils, shift))
+        parts.append(_sum_tile(block[folded:], stencils, shift, np.array([0, iterations - folded])))
     return merge(parts, stencils)
 
 
@@ -222,31 +229,34 @@ def _is_readable(block: Array) -> bool:
     return native and forward and block.ndim == 3 and block.strides[2] == block.itemsize
 
 
-def _sum_tile(block: Array, stencils: Stencils, shift: Array) -> Sums:
+def _sum_tile(block: Array, stencils: Stencils, shift: Array, edges: Array) -> Sums:
     count, with_d = len(stencils.runs), len(stencils.names) == 4
-    iterations, runs, width = len(block), block.shape[1], shift.shape[-1]
+    segments, runs, width = len(edges) - 1, block.shape[1], shift.shape[-1]
     dtype = np.dtype("float32" if block.dtype.str[1:] in ("f2", "f4") else "float64")
     with _compiling:
         kernel = _kernel(dtype.name, with_d)
 
-    common = np.zeros((BASE_TERMS, PITCH))
-    separate = np.zeros((count, BASE_TERMS, PITCH))
-    own = np.zeros((count, 9 if with_d else 4, PITCH))
-    outputs = common.reshape(-1), separate.reshape(count, -1), own.reshape(count, -1)
+    common = np.zeros((segments, 1, BASE_TERMS * PITCH))
+    own = np.zeros((segments, count, (9 if with_d else 4) * PITCH))
+    separate = np.empty((segments, count, BASE_TERMS * PITCH))
+    is_separate = np.zeros(segments, np.bool_)
     readable = _is_readable(block)
-    length = iterations if readable else GROUP * max(1, 2**15 // (runs * width))
-    any_separate = False
-    for start in range(0, iterations, length):
+    length = len(block) if readable else GROUP * max(1, _VALUES_PER_COPY // (GROUP * runs * width))
+    for start in range(0, len(block), length):
         part = block[start : start + length]
         if not readable:
-            part = np.array(part, dtype, order="C").reshape(len(part), runs, width)
+            # Transposing is several times faster from a compact copy, which stays in the cache.
+            part = np.array(part.copy("K"), dtype, order="C").reshape(len(part), runs, width)
         stride, run_stride = (step // dtype.itemsize for step in part.strides[:2])
         extent = (len(part) - 1) * stride + (runs - 1) * run_stride + width
         values = as_strided(part, (extent,), (dtype.itemsize,), writeable=False)
         rows = np.ascontiguousarray(stencils.runs * run_stride, np.int64)
-        any_separate |= kernel(values, rows, stride, len(part), shift[0].copy(), *outputs)
+        bounds = np.clip(edges - start, 0, len(part)).astype(np.int64)
+        kernel(values, rows, stride, bounds, shift[0].copy(), common, own, separate, is_separate)
 
-    shared = separate + common if any_separate else common[None]
-    return Sums(
-        shift, *(sums[..., :width].swapaxes(0, 1)[:, None].copy() for sums in (shared, own))
-    )
+    if is_separate.any():
+        separate[~is_separate] = 0
+        common = np.add(separate, common, out=separate)
+    by_term = [x.reshape(*x.shape[:2], -1, PITCH).transpose(2, 0, 1, 3) for x in (common, own)]
+    # A narrow view would keep its padding alive.
+    return Sums(shift, *(np.array(x[..., :width], copy=width < TILE / 2) for x in by_term))

@@ -2,15 +2,18 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from xsobol.numerics import intervals
-from xsobol.numerics.accumulate import accumulate, choose_shift
+from xsobol.numerics.accumulate import accumulate
 from xsobol.numerics.intervals import Statistic
 from xsobol.numerics.resampling import Resampling
 from xsobol.numerics.sums import Array, Stencils, Sums, merge
+from xsobol.tiles import even_slices
+
+_SUMS_PER_TILE = 2**20
 
 Results = dict[str, Array]
 """Arrays whose last axis is the cell."""
@@ -51,8 +54,11 @@ class Method(Protocol):
         """One set of findings for each estimator, from the first `size` iterations."""
 
 
-State = list[dict[int, Sums]]
-"""For each family of stencils, the sums of each segment met so far."""
+class State(NamedTuple):
+    """For each family of stencils, the sums of a stretch of segments."""
+
+    first_copy: int
+    sums: list[Sums]
 
 
 @dataclass(frozen=True)
@@ -70,40 +76,27 @@ class MomentReduction:
         return 8 * sums * self.resampling.copies_kept
 
     def blank(self) -> State:
-        copies = self.resampling.replicates if self.resampling.method == "bootstrap" else 1
-        state = []
+        sums = []
         for family in self.method.families:
-            zeros = np.zeros((len(family.terms), copies, len(family.runs), 1))
-            sums = Sums(np.zeros((1, 1)), *np.split(zeros, [family.shared_terms]))
-            state.append(dict.fromkeys(self.resampling.edges[:-1].tolist(), sums))
-        return state
+            zeros = np.zeros((len(family.terms), self.resampling.copies_kept, len(family.runs), 1))
+            sums.append(Sums(np.zeros((1, 1)), *np.split(zeros, [family.shared_terms])))
+        return State(0, sums)
 
     @np.errstate(all="ignore")
     def accumulate(self, block: Array, start: int, companion: Any) -> State:
-        state: State = []
+        first_copy, edges = self.resampling.segments(start, start + len(block))
+        weights, sums = self.resampling.weights(start, start + len(block)), []
         for family in self.method.families:
             values = family.transform(block, companion) if family.transform else block
-            shift = choose_shift(values, family)
-            state.append({})
-            for segment, low, high in self.resampling.segments(start, start + len(block)):
-                state[-1][segment] = accumulate(
-                    values[low - start : high - start],
-                    family,
-                    shift,
-                    weights=self.resampling.weights(low, high),
-                    compiled=self.compiled,
-                )
-        return state
+            sums.append(accumulate(values, family, edges, weights, compiled=self.compiled))
+        return State(first_copy, sums)
 
     @np.errstate(all="ignore")
     def merge(self, states: Sequence[State]) -> State:
-        return [
-            {
-                segment: merge([part[segment] for part in parts if segment in part], family)
-                for segment in sorted(set().union(*parts))
-            }
-            for family, *parts in zip(self.method.families, *states)
-        ]
+        first = min(state.first_copy for state in states)
+        offsets = [state.first_copy - first for state in states]
+        by_family = zip(self.method.families, zip(*(state.sums for state in states)))
+        return State(first, [merge(parts, family, offsets) for family, parts in by_family])
 
     @np.errstate(all="ignore")
     def finish(self, state: State) -> Results:
@@ -112,17 +105,13 @@ class MomentReduction:
 
     def findings(self, state: State) -> Iterator[list[list[Findings]]]:
         """The findings by size and estimator, for a few cells at a time to stay in the cache."""
-        families = self.method.families
-        cells = state[0][0].shift.shape[-1]
-        largest = max(family.sums_per_cell for family in families)
-        width = max(8, 2**19 // (largest * self.resampling.replicates))
-        for first in range(0, cells, width):
-            tile = slice(first, first + width)
-            parts = [{i: sums.cells(tile) for i, sums in segments.items()} for segments in state]
+        cells = state.sums[0].shift.shape[-1]
+        largest = max(family.sums_per_cell for family in self.method.families)
+        most = max(8, _SUMS_PER_TILE // (largest * self.resampling.replicates))
+        for tile in even_slices(cells, most):
+            parts = [sums.cells(tile) for sums in state.sums]
             yield [
-                self.method.read(
-                    [self.resampling.replicate(*pair, size) for pair in zip(parts, families)], size
-                )
+                self.method.read([self.resampling.replicate(part, size) for part in parts], size)
                 for size in self.resampling.sizes
             ]
 

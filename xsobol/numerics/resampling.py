@@ -1,14 +1,12 @@
 """Replicates of the sums, from which intervals and convergence curves are read."""
 
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 from scipy import special
 
-from xsobol.numerics.sums import Array, Stencils, Sums, join, merge, on_one_shift
+from xsobol.numerics.sums import Array, Sums
 
 BATCHES = 16
 _POISSON_CDF = special.pdtr(np.arange(20), 1.0)
@@ -38,19 +36,23 @@ class Resampling:
         return 1 + {"jackknife": BATCHES, "bootstrap": self.resamples}.get(self.method or "", 0)
 
     @property
+    def copies_per_segment(self) -> int:
+        return self.replicates if self.method == "bootstrap" else 1
+
+    @property
     def copies_kept(self) -> int:
         """How many sets of sums the finished state holds."""
-        return (len(self.edges) - 1) * (self.replicates if self.method == "bootstrap" else 1)
+        return (len(self.edges) - 1) * self.copies_per_segment
 
     def _batch_edges(self, size: int) -> Array:
         batches = min(BATCHES, size) if self.method == "jackknife" else 1
         return np.arange(batches + 1) * size // batches
 
-    def segments(self, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
-        """Each segment's first iteration, and the part of it from `start` up to `stop`."""
-        for low, high in pairwise(self.edges.tolist()):
-            if low < stop and high > start:
-                yield low, max(low, start), min(high, stop)
+    def segments(self, start: int, stop: int) -> tuple[int, Array]:
+        """The position of a block's first copy, and the edges of its segments within it."""
+        inside = self.edges[(start < self.edges) & (self.edges < stop)]
+        first = int(np.searchsorted(self.edges, start, side="right")) - 1
+        return first * self.copies_per_segment, np.r_[start, inside, stop] - start
 
     def weights(self, start: int, stop: int) -> Array | None:
         """The bootstrap's weights, as (replicate, iteration)."""
@@ -60,31 +62,21 @@ class Resampling:
         counts = np.searchsorted(_POISSON_CDF, stream.random((stop - start, self.resamples)))
         return np.vstack([np.ones(stop - start), counts.T])
 
-    def replicate(self, segments: Mapping[int, Sums], stencils: Stencils, size: int) -> Sums:
+    def replicate(self, segments: Sums, size: int) -> Sums:
         """The sums of every replicate of the first `size` iterations."""
-        batches = [
-            merge([sums for first, sums in segments.items() if low <= first < high], stencils)
-            for low, high in pairwise(self._batch_edges(size))
-        ]
-        if self.method != "jackknife":
-            return batches[0]
-        batches = on_one_shift(batches, stencils)
-        shared = _leave_one_out(join([batch.shared for batch in batches], 1))
-        own = _leave_one_out(join([batch.own for batch in batches], 1))
-        return Sums(batches[0].shift, shared, own)
+        if len(self.edges) == 2 and self.method != "jackknife":
+            return segments
+        starts = self.edges[self.edges < size]
+        batch_of = np.searchsorted(self._batch_edges(size), starts, side="right")
 
+        def by_replicate(sums: Array) -> Array:
+            sums = sums[:, : len(starts) * self.copies_per_segment]
+            if self.method != "jackknife":
+                return sums.reshape(len(sums), len(starts), -1, *sums.shape[2:]).sum(axis=1)
+            # Add up the other batches. Subtracting from the total could cancel an outlier.
+            members = (np.arange(batch_of[-1] + 1)[:, None] != batch_of).astype(float)
+            replicates = np.empty((len(sums), len(members), *sums.shape[2:]))
+            np.matmul(members, sums.swapaxes(1, 2), out=replicates.swapaxes(1, 2))
+            return replicates
 
-def _leave_one_out(batches: Array) -> Array:
-    """Add up the batches on either side. Subtracting from the total could cancel an outlier."""
-    terms, count, *rest = batches.shape
-    replicates = np.empty((terms, count + 1, *rest))
-    running = np.zeros((terms, *rest))
-    for i in range(count):
-        replicates[:, i + 1] = running
-        running += batches[:, i]
-    replicates[:, 0] = running
-    running[...] = 0
-    for i in range(count - 1, 0, -1):
-        running += batches[:, i]
-        replicates[:, i] += running
-    return replicates
+        return Sums(segments.shift, by_replicate(segments.shared), by_replicate(segments.own))

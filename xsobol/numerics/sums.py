@@ -1,7 +1,7 @@
 """Sums of products of runs: the mergeable state behind every estimator."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from itertools import combinations_with_replacement
 from math import comb
@@ -15,6 +15,8 @@ Term = tuple[int, ...]
 
 SHIFT = -1
 """The parent of a variable that is taken about the cell's shift, and not about another run."""
+COPIES, CELLS = 1, 3
+"""Axes of the sums."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,9 @@ def _terms(variables: int, degree: int) -> dict[Term, int]:
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """Float64 sums of every term over some iterations, as (term, replicate, stencil, cell).
+    """Float64 sums of every term, as (term, copy, stencil, cell).
+
+    Each copy sums a segment of the iterations, or a replicate of the sample.
 
     `shared` holds the terms of the shared runs. Its stencil axis has length 1 for as long as all
     stencils count the same iterations, which halves the memory and the arithmetic.
@@ -89,7 +93,7 @@ def middle_value(candidates: Sequence[Array]) -> Array:
     return middle
 
 
-def on_one_shift(parts: Sequence[Sums], stencils: Stencils) -> list[Sums]:
+def _on_one_shift(parts: Sequence[Sums], stencils: Stencils) -> list[Sums]:
     """Restate sums about a common shift, after which they merge by addition."""
     if all(np.array_equal(part.shift, parts[0].shift, equal_nan=True) for part in parts[1:]):
         return list(parts)
@@ -114,27 +118,30 @@ def _shifted(sums: Sums, stencils: Stencils, shift: Array) -> Sums:
     return moved
 
 
-def merge(parts: Sequence[Sums], stencils: Stencils) -> Sums:
-    """The sums over all the parts' iterations together."""
-    total, *others = on_one_shift(parts, stencils)
-    for part in others:
-        total = replace(total, shared=total.shared + part.shared, own=total.own + part.own)
-    return total
+def merge(parts: Sequence[Sums], stencils: Stencils, offsets: Sequence[int] = ()) -> Sums:
+    """Add up the parts. `offsets` says where along the axis of copies each one starts."""
+    parts, offsets = _on_one_shift(parts, stencils), offsets or [0] * len(parts)
+
+    def total(arrays: list[Array]) -> Array:
+        copies = max(offset + array.shape[1] for offset, array in zip(offsets, arrays))
+        widest = max(array.shape[2] for array in arrays)
+        sums = np.zeros((len(arrays[0]), copies, widest, arrays[0].shape[3]))
+        for offset, array in zip(offsets, arrays):
+            sums[:, offset : offset + array.shape[1]] += array
+        return sums
+
+    return Sums(parts[0].shift, total([p.shared for p in parts]), total([p.own for p in parts]))
 
 
-def join(arrays: Sequence[Array], axis: int) -> Array:
-    """Concatenate sums, of which some may have kept a stencil axis of length 1."""
-    if len(arrays) == 1:
-        return arrays[0]
-    stencils = max(array.shape[-2] for array in arrays)
-    return np.concatenate(
-        [np.broadcast_to(a, (*a.shape[:-2], stencils, a.shape[-1])) for a in arrays], axis
-    )
+def join(parts: Sequence[Sums], axis: int) -> Sums:
+    """Concatenate along the axis of copies or of cells."""
+    if len(parts) == 1:
+        return parts[0]
 
+    def joined(arrays: list[Array]) -> Array:
+        if len(widths := {array.shape[2] for array in arrays}) > 1:
+            arrays = [np.broadcast_to(a, (*a.shape[:2], max(widths), a.shape[3])) for a in arrays]
+        return np.concatenate(arrays, axis)
 
-def join_cells(tiles: Sequence[Sums]) -> Sums:
-    return Sums(
-        join([tile.shift for tile in tiles], -1),
-        join([tile.shared for tile in tiles], -1),
-        join([tile.own for tile in tiles], -1),
-    )
+    shift = np.hstack([part.shift for part in parts]) if axis == CELLS else parts[0].shift
+    return Sums(shift, joined([p.shared for p in parts]), joined([p.own for p in parts]))
