@@ -40,7 +40,11 @@ def compare(evaluate, declared, truth, repeats=REPEATS):
     for n, results in found.items():
         ours, plain = (xr.concat(results, "repeat").sel(estimator=name) for name in ESTIMATORS)
         gains = abs(plain - truth).mean() / abs(ours - truth).mean()
-        rows[n] = {"gain S": float(gains.first_order), "gain T": float(gains.total_order), "coverage": float(covered(ours, truth).mean())}
+        rows[n] = {
+            "gain S": float(gains.first_order),
+            "gain T": float(gains.total_order),
+            "coverage": float(covered(ours, truth).mean()),
+        }
     return pd.DataFrame(rows).unstack()
 
 
@@ -53,8 +57,13 @@ def report(title, rows):
 
 
 def tuned_on():
-    models = {name: xs.models.lo_piano(name) for name in FUNCTIONS} | {"Ishigami": xs.models.Ishigami()}
-    rows = {k: compare(partial(xs.evaluate, m, vectorized=True), m.inputs, m.exact) for k, m in models.items()}
+    models = {name: xs.models.lo_piano(name) for name in FUNCTIONS} | {
+        "Ishigami": xs.models.Ishigami()
+    }
+    rows = {
+        k: compare(partial(xs.evaluate, m, vectorized=True), m.inputs, m.exact)
+        for k, m in models.items()
+    }
     table = report("The functions on which the basis was chosen", rows)
     for n, target in zip(SIZES, (2.5, 2)):
         for gain in ("gain S", "gain T"):
@@ -68,20 +77,33 @@ def held_out():
         "Level E": (partial(xs.evaluate, level_e, vectorized=True), level_e.inputs, 2**21),
         "discontinuous": (partial(xs.evaluate, thresholds, vectorized=True), inputs(6), 2**20),
         "30 factors": (partial(xs.evaluate, thirty, vectorized=True), thirty.inputs, None),
-        "HYMOD": (partial(xs.evaluate, partial(hymod.discharge, days=120), chunks={"iteration": 256}), hymod.INPUTS, 2**16),
+        "HYMOD": (
+            partial(xs.evaluate, partial(hymod.discharge, days=120), chunks={"iteration": 256}),
+            hymod.INPUTS,
+            2**16,
+        ),
     }
     rows = {}
-    with Client(n_workers=CPU_COUNT, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
+    with Client(
+        n_workers=CPU_COUNT, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ):
         for name, (evaluate, declared, n) in cases.items():
             truth = xs.analyze(evaluate(xs.sample(declared, n, rng=99))) if n else thirty.exact
             rows[name] = compare(evaluate, declared, truth[INDICES].compute())
     table = report("Models that played no part in choosing it", rows)
-    verdict("worst error over saltelli's", 1 / table.drop(columns="coverage", level=1).min(axis=None), at_most=1.15)
+    verdict(
+        "worst error over saltelli's",
+        1 / table.drop(columns="coverage", level=1).min(axis=None),
+        at_most=1.15,
+    )
 
 
 def cost():
     outputs, design = outputs_for(10_000), xs.sample(inputs(), 1024, rng=0)
-    timings = race({k: partial(xs.analyze, outputs, estimator=k, design=design) for k in ESTIMATORS}, patience=15)
+    timings = race(
+        {k: partial(xs.analyze, outputs, estimator=k, design=design) for k in ESTIMATORS},
+        patience=15,
+    )
     show("10,000 cells in memory, with intervals", timings)
     verdict("times as long", timings["control-variate"].warm / timings["saltelli"].warm, at_most=50)
 

@@ -45,7 +45,9 @@ def in_new_process(job, *arguments):
 
 
 def analyse_to_zarr(folder):
-    xs.analyze(xs.evaluate(lambda x0: np.zeros(2**16, "f4") + x0, xs.sample(inputs(1), 32)).compute())
+    xs.analyze(
+        xs.evaluate(lambda x0: np.zeros(2**16, "f4") + x0, xs.sample(inputs(1), 32)).compute()
+    )
     began = time.perf_counter()  # Numba has loaded.
     indices = xs.analyze(xs.open_study(folder / "study.zarr").outputs)
     indices.to_zarr(folder / "indices.zarr", consolidated=False)
@@ -58,10 +60,15 @@ def large_store():
     for n, cells in [(1024, 41_000), (10_240, 41_000), (1024, 410_000)]:
         with tempfile.TemporaryDirectory() as name:
             design = xs.sample(inputs(), n, sampler="random", rng=0)
-            outputs = xs.evaluate(gridded_model(cells), design, store=f"{name}/study.zarr", vectorized=True)
+            outputs = xs.evaluate(
+                gridded_model(cells), design, store=f"{name}/study.zarr", vectorized=True
+            )
             seconds, _, peak = in_new_process(analyse_to_zarr, Path(name))
             assert (xr.open_zarr(f"{name}/indices.zarr", consolidated=False).n_valid == n).all()
-        print(f"  n = {n:,}, {cells:,} cells, {outputs.nbytes / 1e9:.1f} GB: {seconds:.1f} s, peak {peak:.2f} GB", flush=True)
+        print(
+            f"  n = {n:,}, {cells:,} cells, {outputs.nbytes / 1e9:.1f} GB: {seconds:.1f} s, peak {peak:.2f} GB",
+            flush=True,
+        )
         found.append((seconds, peak))
     (seconds, peak), (longer, tall), (_, wide) = found
     verdict("peak for 20 GB, in GB", max(tall, wide), at_most=1.5)
@@ -85,7 +92,9 @@ def streaming(n=105_000):
             assert (xs.analyze(outputs).compute().n_valid == n).all()
         seconds, after = time.perf_counter() - began, client.run(worker_state)
     assert after.keys() == before.keys(), "A worker was restarted."
-    print(f"\n{outputs.nbytes / 1e9:.0f} GB of output with no store, on two workers of 1 GB: {seconds:.0f} s")
+    print(
+        f"\n{outputs.nbytes / 1e9:.0f} GB of output with no store, on two workers of 1 GB: {seconds:.0f} s"
+    )
     verdict("the larger peak, in GB", max(peak for _, peak, _ in after.values()), at_most=1)
     verdict("bytes spilled", sum(spilled for *_, spilled in after.values()), at_most=0)
 
@@ -104,7 +113,9 @@ def many_draws():
     with tempfile.TemporaryDirectory() as folder:
         leading, seconds, peak = in_new_process(daily_study, folder)
     assert abs(leading - 1 / (np.arange(1, 101) ** -2.0).sum()) < 0.01
-    print(f"\n100 factors, 45,000 draws and 365 days at n = 1024, into a store and analysed: {seconds:.0f} s")
+    print(
+        f"\n100 factors, 45,000 draws and 365 days at n = 1024, into a store and analysed: {seconds:.0f} s"
+    )
     verdict("peak in GB", peak, at_most=2)
 
 
@@ -120,7 +131,9 @@ def two_workers():
                 began = time.perf_counter()
                 xs.evaluate(model, xs.sample(inputs(), 1024, rng=0), store=f"{folder}/study.zarr")
             seconds.append(time.perf_counter() - began)
-    print(f"\nA pure-Python model, 12,288 runs: {seconds[0]:.1f} s on one worker, {seconds[1]:.1f} s on two")
+    print(
+        f"\nA pure-Python model, 12,288 runs: {seconds[0]:.1f} s on one worker, {seconds[1]:.1f} s on two"
+    )
     verdict("times as fast", seconds[0] / seconds[1], at_least=1.7)
 
 
@@ -128,16 +141,23 @@ def optimised_graph(shape, piece):
     runs = xs.sample(inputs(), 1).run
     before = psutil.Process().memory_info().rss
     array = zarr.create_array({}, shape=shape, chunks=piece, dtype="float32")
-    outputs = xr.DataArray(da.from_zarr(array, chunks=piece), {"run": runs}, ("iteration", "run", "cell"))
+    outputs = xr.DataArray(
+        da.from_zarr(array, chunks=piece), {"run": runs}, ("iteration", "run", "cell")
+    )
     expression = dask.base.collections_to_expr([each.data for each in xs.analyze(outputs).values()])
     graph = expression.optimize().__dask_graph__()
     return len(graph), outputs.data.npartitions, psutil.Process().memory_info().rss - before
 
 
 def large_graph():
-    for shape, piece in [((8192, 12, 25_600_000), (512, 12, 5120)), ((819_200, 12, 256_000), (64, 12, 42_667))]:
+    for shape, piece in [
+        ((8192, 12, 25_600_000), (512, 12, 5120)),
+        ((819_200, 12, 256_000), (64, 12, 42_667)),
+    ]:
         (tasks, pieces, held), seconds, _ = in_new_process(optimised_graph, shape, piece)
-        print(f"\n{4 * np.prod(shape) / 1e12:.1f} TB as {shape}, in {pieces:,} pieces of {4 * np.prod(piece) / 1e6:.0f} MB")
+        print(
+            f"\n{4 * np.prod(shape) / 1e12:.1f} TB as {shape}, in {pieces:,} pieces of {4 * np.prod(piece) / 1e6:.0f} MB"
+        )
         print(f"  {tasks:,} tasks, which take {held / 1e9:.2f} GB on the client")
         verdict("seconds to build and optimise", seconds, at_most=60)
         verdict("tasks per piece", tasks / pieces, at_most=3)

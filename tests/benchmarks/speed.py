@@ -1,9 +1,11 @@
 """The speed of analysis in memory, against the peers and against the cost of reading."""
 
 import itertools
+import os
 import re
 import subprocess
 import sys
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -163,16 +165,34 @@ def start_up():
 
 def vectorisation():
     """Count the multiply-adds on x86 vector registers, loop by loop."""
-    from xsobol.numerics.kernels import compile_kernel
-
-    print("\nLoops with packed arithmetic in the generated code")
-    for dtype, with_d in itertools.product(["float32", "float64"], [False, True]):
-        kernel = compile_kernel(dtype, with_d, disk_cache=False)
-        blocks = re.split(r"\n\.LBB\w+:", kernel.inspect_asm(kernel.signatures[0]))
-        counts = [len(re.findall(r"vfmadd\d+pd\s.*%[yz]mm", block)) for block in blocks]
-        print(
-            f"  {dtype}, {3 + with_d} runs: packed multiply-adds per loop {[c for c in counts if c]}"
+    print("\nPacked multiply-adds in each loop of the generated code that has any", flush=True)
+    script = "from tests.benchmarks.speed import show_loops; show_loops()"
+    with tempfile.TemporaryDirectory() as empty:  # Cached code cannot be inspected.
+        subprocess.run(
+            [sys.executable, "-c", script], env={**os.environ, "NUMBA_CACHE_DIR": empty}, check=True
         )
 
 
-CASES = [in_memory, layouts, second_order, bootstrap, one_cell, many_factors, start_up, vectorisation]
+def show_loops():
+    from xsobol.numerics.compiling import _kernels
+
+    for dtype, (scheme, order) in itertools.product(
+        ["f4", "f8"], [("saltelli", 1), ("symmetric", 2)]
+    ):
+        xs.analyze(outputs_for(400, dtype=dtype, scheme=scheme), order=order)
+    for name, kernel in sorted(_kernels.items()):
+        blocks = re.split(r"\n\.LBB\w+:", kernel.inspect_asm(kernel.signatures[0]))
+        counts = [len(re.findall(r"vfmadd\d+pd\s.*%[yz]mm", block)) for block in blocks]
+        print(f"  {name}: {[count for count in counts if count]}")
+
+
+CASES = [
+    in_memory,
+    layouts,
+    second_order,
+    bootstrap,
+    one_cell,
+    many_factors,
+    start_up,
+    vectorisation,
+]

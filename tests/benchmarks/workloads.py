@@ -26,5 +26,3 @@ def outputs_for(cells, *, n=1024, factors=10, dtype="float32", scheme="saltelli"
     design = xs.sample(inputs(factors), n, scheme=scheme, rng=0)
     model = gridded_model(cells, factors, dtype)
     return xs.evaluate(model, design, vectorized=True).reset_coords(drop=True).compute()
-
-

@@ -3,11 +3,14 @@ import subprocess
 from contextlib import ExitStack
 
 import numpy as np
-from hypothesis import given
+import pytest
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support import python_process
+import xsobol as xs
+from tests.support import assert_close, gridded, python_process
 from xsobol.numerics.accumulate import accumulate
+from xsobol.numerics.interactions import all_pairs
 from xsobol.numerics.sums import SHIFT, Stencils, merge
 
 
@@ -31,7 +34,8 @@ def blocks(draw):
     block[generator.random(shape[:2]) < draw(st.sampled_from([0, 0.05]))] = np.nan
     order = draw(st.permutations(range(3)))
     block = np.ascontiguousarray(block.transpose(order)).transpose(np.argsort(order))
-    return block, stencils_for(factors, with_d)
+    lone = all_pairs(0, 1, range(2, 2 + factors), range(2 + factors, shape[1]))
+    return block, draw(st.sampled_from([stencils_for(factors, with_d), lone]))
 
 
 def assert_same_sums(found, expected):
@@ -40,6 +44,7 @@ def assert_same_sums(found, expected):
         np.testing.assert_allclose(*pair, rtol=1e-10, atol=1e-9)
 
 
+@settings(max_examples=150)
 @given(blocks(), st.sets(st.integers(1, 70), max_size=3))
 @np.errstate(all="ignore")
 def test_compiled_kernel_equals_numpy(case, cuts):
@@ -47,6 +52,23 @@ def test_compiled_kernel_equals_numpy(case, cuts):
     edges = np.unique([0, *cuts, len(block)]).clip(max=len(block))
     found = accumulate(block, stencils, np.unique(edges), compiled=True)
     assert_same_sums(found, accumulate(block, stencils, np.unique(edges)))
+
+
+@pytest.mark.parametrize("gaps", ["none", "masked cells", "failed runs"])
+@pytest.mark.parametrize(
+    "options", [{"estimator": ["saltelli", "saltenis"]}, {"estimator": "D3", "order": 2}]
+)
+def test_compiled_bootstrap_equals_numpy(gaps, options, monkeypatch):
+    outputs = gridded(shape=(7, 11), scheme="symmetric").transpose("x", ...).copy(deep=True)
+    if gaps == "masked cells":
+        outputs[3] = outputs[5, :2] = np.nan
+    if gaps == "failed runs":
+        outputs[:, 40, 3] = np.inf
+    options = {**options, "interval": "bootstrap", "resamples": 30, "rng": 0}
+    expected = xs.convergence(outputs, **options)
+    monkeypatch.setattr("xsobol.analysis.indices._SMALLEST_COMPILED_JOB", 0)
+    monkeypatch.setattr("xsobol.analysis.pieces.PIECE_BYTES", 1)
+    assert_close(xs.convergence(outputs.chunk(iteration=25), **options), expected)
 
 
 def test_sums_about_different_shifts_merge_into_those_of_the_whole():

@@ -41,9 +41,14 @@ CONTESTANTS = {
 def _unscrambled(design):
     """The design on the paper's points: plain Sobol' columns, from the centre of the cube on."""
     bases = sorted({letter for run in design.run.values for letter in run.partition(":")[0]})
-    points = qmc.Sobol(6 * len(bases), scramble=False).fast_forward(1).random(design.sizes["iteration"])
+    points = (
+        qmc.Sobol(6 * len(bases), scramble=False).fast_forward(1).random(design.sizes["iteration"])
+    )
     columns = [
-        [6 * bases.index(run[1] if run[3:] == name else run[0]) + i for i, name in enumerate(INPUTS)]
+        [
+            6 * bases.index(run[1] if run[3:] == name else run[0]) + i
+            for i, name in enumerate(INPUTS)
+        ]
         for run in design.run.values
     ]
     return design.assign_coords(unit_cube=design.unit_cube.copy(data=points[:, columns]))
@@ -56,7 +61,9 @@ def table_3(repeats=50):
         scheme = matrices if matrices == "radial" else xs.Multi(matrices)
         designs = [xs.sample(INPUTS, n, scheme=scheme, rng=i) for i in range(repeats)]
         found = list(map(xs.assess, designs))
-        ours[matrices] = {k: np.mean([getattr(each, k) for each in found]) for k in list(TABLE_3)[1:]}
+        ours[matrices] = {
+            k: np.mean([getattr(each, k) for each in found]) for k in list(TABLE_3)[1:]
+        }
         ours[matrices]["unscrambled"] = xs.assess(_unscrambled(designs[0])).discrepancy
     return pd.concat({"paper": TABLE_3, "ours": pd.DataFrame(ours).T}, axis=1)
 

@@ -57,13 +57,18 @@ def test_campolongo_table_5():
 def test_lo_piano_table_3():
     ours, paper = (lo_piano.table_3(5)[column] for column in ("ours", "paper"))
     np.testing.assert_array_equal(ours[["runs", "effects"]], paper[["runs", "effects"]])
-    np.testing.assert_allclose(ours.explorativity, [2 / 7, 1 / 7, *paper.explorativity[2:]], rtol=0.02)
+    np.testing.assert_allclose(
+        ours.explorativity, [2 / 7, 1 / 7, *paper.explorativity[2:]], rtol=0.02
+    )
     assert ours.discrepancy.is_monotonic_increasing
 
 
 def test_lo_pianos_stars_beat_designs_of_many_matrices():
     ratios = lo_piano.ratios_to_radial(lo_piano.error_curves(10, 2000), 2000)
-    assert ratios.loc[["owen", "saltenis, 6 matrices", "lamboni, 6 matrices"]].median(axis=1).min() > 1.2
+    assert (
+        ratios.loc[["owen", "saltenis, 6 matrices", "lamboni, 6 matrices"]].median(axis=1).min()
+        > 1.2
+    )
 
 
 def test_lo_pianos_adaptive_rule_keeps_to_its_budget_and_loses_nothing():

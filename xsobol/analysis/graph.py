@@ -17,6 +17,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 
 from xsobol.analysis.pieces import PIECE_BYTES, ArrayPieces, DaskPieces, Needs, Tile, as_block
+from xsobol.analysis.threads import serial_blas
 from xsobol.numerics.pooling import Pooling
 from xsobol.numerics.reduction import Reduction, Results
 from xsobol.tiles import tile_shape
@@ -36,11 +37,13 @@ class Job:
     arrange: Callable[[Results], Results] = dict
     """Applied to the results last."""
 
+    @serial_blas()
     def accumulate(self, source: Any, start: int, companion: Any) -> Any:
         block = as_block(source)
         block = self.prepare(block) if self.prepare else block
         return self.reduction.accumulate(block, start, companion)
 
+    @serial_blas()
     def finish_tile(self, state: Any, shape: tuple[int, ...], weights: Any) -> Any:
         if self.pooling:
             return self.pooling.pool(state, np.broadcast_to(weights, shape))

@@ -46,6 +46,9 @@ class ArrayPieces:
         most_cells = min(_CELLS_IN_MEMORY, 2 * PIECE_BYTES // needs.state_bytes_per_cell)
         if needs.all_iterations:
             most_cells = min(most_cells, PIECE_BYTES // (8 * n * runs))
+        if needs.state_bytes_per_cell > n * runs * array.itemsize:
+            # Sums that outweigh their data are too dear to merge, so split the cells instead.
+            most_cells = min(most_cells, max(16, prod(shape) // (8 * CPU_COUNT)))
         self.cell_chunks = tuple(map(split, shape, tile_shape(shape, most_cells)))
         tiles = prod(map(len, self.cell_chunks))
         pieces = max(array.nbytes // (4 * PIECE_BYTES), min(4 * CPU_COUNT, array.size // 2**20), 1)

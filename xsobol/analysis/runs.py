@@ -120,9 +120,7 @@ class Runs:
         if not self.missing("symmetric"):
             if order == 2 or (count <= _MOST_FACTORS_FOR_ALL_TERMS and all_known):
                 a, b, ab, ba = map(self.positions, PREFIXES["symmetric"])
-                return interactions.on_complete_iterations(
-                    interactions.all_pairs(a[0], b[0], ab, ba)
-                )
+                return interactions.all_pairs(a[0], b[0], ab, ba)
             raise ValueError(
                 f"The scheme 'symmetric' gives order={order} only with the runs of all factors, and "
                 f"at most {_MOST_FACTORS_FOR_ALL_TERMS} of them. Use order=2, or the scheme 'full'."

@@ -1,5 +1,6 @@
 """From a block of outputs, as (iteration, run, cell), to its sums."""
 
+from collections.abc import Collection
 from functools import reduce
 from itertools import pairwise
 
@@ -18,8 +19,10 @@ from xsobol.numerics.sums import (
 )
 from xsobol.tiles import even_slices
 
-_VALUES_PER_STEP = 2**19
+_VALUES_PER_STEP = 2**20
 """NumPy works through a block in steps whose temporaries stay near the cache."""
+_FEWEST_CELLS = 16
+"""With fewer, a loop along cells leaves the vector registers idle."""
 
 
 def typical_value(values: Array) -> Array:
@@ -35,34 +38,57 @@ def typical_value(values: Array) -> Array:
     return shift
 
 
-def accumulate(
-    block: Array,
-    stencils: Stencils,
-    edges: Array,
-    weights: Array | None = None,
-    *,
-    compiled: bool = False,
-) -> Sums:
-    """Sum every term between each two edges, once for each row of `weights` if there are any."""
-    anchors = stencils.runs[:1, 0] if stencils.shared else stencils.runs[:, 0]
-    shift = np.stack([typical_value(block[:, run]) for run in anchors])
-    if compiled and weights is None and _suits_kernel(stencils):
+def accumulate(block: Array, stencils: Stencils, edges: Array, *, compiled: bool = False) -> Sums:
+    """Sum every term between each two edges."""
+    shift = _choose_shift(block, stencils)
+    if compiled and _is_pick_freeze(stencils):
         from xsobol.numerics.kernels import accumulate_compiled
 
         return accumulate_compiled(block, stencils, shift, edges)
-    segments = [
-        _sum_segment(block[rows], stencils, shift, None if weights is None else weights[:, rows])
-        for rows in (slice(*bounds) for bounds in pairwise(edges))
-    ]
+    if compiled and _is_lone(stencils) and block.shape[2] >= _FEWEST_CELLS:
+        from xsobol.numerics.product_kernels import accumulate_pairs
+
+        return accumulate_pairs(block, stencils, shift, edges)
+    segments = [block[start:stop] for start, stop in pairwise(edges)]
+    return join([_sum_segment(segment, stencils, shift) for segment in segments], COPIES)
+
+
+def accumulate_resampled(
+    block: Array, stencils: Stencils, edges: Array, weights: Array, wanted: Collection[int],
+    *, compiled: bool = False,
+) -> Sums:  # fmt: skip
+    """The same once for each row of weights. Terms that are not `wanted` may be left out."""
+    shift, segments = _choose_shift(block, stencils), []
+    compiled &= (_is_pick_freeze(stencils) or _is_lone(stencils)) and block.shape[
+        2
+    ] >= _FEWEST_CELLS
+    for start, stop in pairwise(edges):
+        arguments, sums = (block[start:stop], stencils, shift, weights[:, start:stop]), None
+        if compiled:
+            from xsobol.numerics.product_kernels import accumulate_weighted
+
+            sums = accumulate_weighted(*arguments, wanted)
+        segments.append(sums or _sum_segment(*arguments))
     return join(segments, COPIES)
 
 
-def _suits_kernel(stencils: Stencils) -> bool:
+def _choose_shift(block: Array, stencils: Stencils) -> Array:
+    anchors = stencils.runs[:1, 0] if stencils.shared else stencils.runs[:, 0]
+    return np.stack([typical_value(block[:, run]) for run in anchors])
+
+
+def _is_pick_freeze(stencils: Stencils) -> bool:
     pick_freeze = stencils.parents in [(SHIFT, SHIFT, 0), (SHIFT, SHIFT, 0, 1)]
     return pick_freeze and stencils.shared == 2 and stencils.degree == 2
 
 
-def _sum_segment(block: Array, stencils: Stencils, shift: Array, weights: Array | None) -> Sums:
+def _is_lone(stencils: Stencils) -> bool:
+    return len(stencils.runs) == 1 and stencils.shared == 2 and stencils.degree == 2
+
+
+def _sum_segment(
+    block: Array, stencils: Stencils, shift: Array, weights: Array | None = None
+) -> Sums:
     room = _VALUES_PER_STEP // (len(stencils.runs) * len(stencils.names))
     tiles = even_slices(block.shape[2], max(16, room // len(block)))
     steps = even_slices(len(block), max(16, room // tiles[0].stop))
@@ -71,7 +97,7 @@ def _sum_segment(block: Array, stencils: Stencils, shift: Array, weights: Array 
         part, about = block[rows, :, tile], shift[:, tile]
         if weights is not None:
             totals = _weighted(part, stencils, about, weights[:, rows])
-        elif stencils.degree == 2 and len(stencils.runs) == 1:
+        elif _is_lone(stencils):
             totals = _all_pairs(part, stencils, about)
         else:
             totals = _plain(part, stencils, about)
@@ -119,8 +145,8 @@ def _weighted(block: Array, stencils: Stencils, shift: Array, weights: Array) ->
     for term in stencils.terms:
         # The variables are zero where the constant is, so it adds nothing to their products.
         product = reduce(np.multiply, [variables[i] for i in term if i] or variables[:1])
-        sums = weights @ product.reshape(-1, len(block)).T
-        totals.append(sums.reshape(len(weights), *product.shape[:2]))
+        sums = product.reshape(-1, len(block)) @ weights.T
+        totals.append(sums.T.reshape(len(weights), *product.shape[:2]))
     return totals
 
 

@@ -135,7 +135,7 @@ class Summands:
     @property
     def stencils(self) -> Stencils:
         factors = len(self.hybrids)
-        rows = np.array([[0, 1, 2 + j, 2 + factors + j] for j in range(factors)])
+        rows = np.array([[0, 1, 2 + j, 2 + factors + j] for j in range(factors)] + [[0, 1, 0, 0]])
         # Row 0 is zero, and so is the shift: a tiny index would drown in any other.
         return Stencils(("zero", "variance", "first", "total"), rows, (SHIFT,) * 4, 2, 1, self)
 

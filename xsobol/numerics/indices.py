@@ -52,7 +52,7 @@ class SobolMethod:
             extras["output_variance"] = variance[0, 0]
             if self.interval == "jackknife":
                 flagged = intervals.heavy_tailed(variance, widest.count[:, -1:])
-                extras["heavy_tailed"] = flagged[0] & widest.varies()[0, -1]
+                extras["heavy_tailed"] = flagged[0] & widest.varies[0, -1]
             found = Findings(statistics, extras, variance)
             findings.append(found if self.skipna else _without_gaps(found, widest, size))
         return findings
@@ -75,11 +75,10 @@ class SobolMethod:
                     m, first, total, self.confidence
                 )
             ]
-        varies, count = m.varies()[:, :factors], m.count[:, :factors]
+        count = m.count[:, :factors]
 
         def masked(values: Array) -> Array:
-            values = self._per_factor(values)
-            return np.where(varies & np.isfinite(values), values, np.nan)
+            return self._per_factor(m.masked(values))
 
         statistics = {}
         if first is not None:

@@ -46,10 +46,10 @@ class Interactions:
 
 def from_subset_runs(m: Moments, estimator: Estimator, factors: int, order: int) -> Interactions:
     """From one stencil for each subset, as in the full scheme."""
-    closed, total = (_masked(m, values) for values in estimator.formula(m))
-    assert total is not None
-    terms = None if closed is None else _exclude_lower(closed, subsets(factors, order))
-    return Interactions(terms, total[:, factors : len(subsets(factors, 2))], m.count[:, :1])
+    closed, total = estimator.formula(m)
+    terms = None if closed is None else _exclude_lower(m.masked(closed), subsets(factors, order))
+    pair_totals = m.masked(total)[:, factors : len(subsets(factors, 2))]
+    return Interactions(terms, pair_totals, m.count[:, :1])
 
 
 def from_all_pairs(
@@ -62,7 +62,7 @@ def from_all_pairs(
     `ranks` says which factor of each pair plays j, since most estimators are not symmetric.
     """
     factors = len(ranks)
-    packed = np.concatenate([sums.shared, sums.own])[:, :, 0].swapaxes(0, 1)
+    packed = np.stack([sums.term(i)[:, 0] for i in range(len(sums.shared) + len(sums.own))], 1)
     a, b, c_j, d_j, c_k, d_k = np.eye(6, dtype=int)
 
     def moments(j: Array, k: Array, runs: dict[str, Array]) -> Moments:
@@ -84,8 +84,7 @@ def from_all_pairs(
 
     first, total = estimator.formula(singles)
     pair_closed, pair_total = (estimator.pair_formula or estimator.formula)(pairs)
-    pair_totals = _masked(singles, pair_total)
-    assert pair_totals is not None
+    pair_totals = singles.masked(pair_total)
     if first is None or pair_closed is None:
         return Interactions(None, pair_totals, singles.count)
 
@@ -97,11 +96,7 @@ def from_all_pairs(
         rest = tuple(i for i in range(factors) if i not in subset)
         closed.append(1 - totals[:, [small[rest]]] if rest else np.ones_like(first[:, :1]))
     terms = _exclude_lower(np.concatenate(closed, axis=1), subsets(factors, order))
-    return Interactions(_masked(singles, terms), pair_totals, singles.count)
-
-
-def _masked(m: Moments, values: Array | None) -> Array | None:
-    return None if values is None else np.where(m.varies() & np.isfinite(values), values, np.nan)
+    return Interactions(singles.masked(terms), pair_totals, singles.count)
 
 
 def _exclude_lower(closed: Array, members: list[Subset]) -> Array:

@@ -1,22 +1,12 @@
-"""The compiled sums over stencils (a, b, c) and (a, b, c, d). Importing this imports Numba.
-
-The loops run along cells, so they vectorise without reordering any sum. Indices are unsigned
-to spare Numba's test for negative ones, and scratch rows lie a constant distance apart so that
-LLVM can tell that they do not overlap.
-"""
+"""The compiled sums over stencils (a, b, c) and (a, b, c, d)."""
 
 from collections.abc import Callable
-from functools import cache
 from itertools import pairwise
-from threading import Lock
-from zlib import crc32
 
-import numba
 import numpy as np
-from llvmlite.binding import get_host_cpu_features
 from numba import uint64 as index
-from numpy.lib.stride_tricks import as_strided
 
+from xsobol.numerics.compiling import flat_parts, inline, is_readable, kernel_for
 from xsobol.numerics.sums import CELLS, COPIES, Array, Stencils, Sums, join, merge
 from xsobol.tiles import even_slices
 
@@ -28,25 +18,20 @@ GROUP = 4
 """Iterations per load and store of the running sums."""
 BASE_TERMS = 6
 _STRIP = 256
-_VALUES_PER_COPY = 2**17
-
-# Fused multiply-add only: NaN must survive, and c - a must stay exactly 0 for an inert factor.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-_inline = numba.njit(inline="always", **_OPTIONS)
-_compiling = Lock()
+"""Cells per call where the block must be copied, which is fastest in narrow strips."""
 
 
-@_inline
+@inline
 def _at(row: int, cell: int) -> int:
     return index(row * PITCH) + cell
 
 
-@_inline
+@inline
 def _read(values: Array, start: int, step: int, g: int, cell: int) -> float:
     return np.float64(values[index(start + g * step) + cell])
 
 
-@_inline
+@inline
 def _stage_bases(values: Array, rows: Array, step: int, shift: Array, staged: Array) -> int:
     """Stage a and b about the shift, with a NaN wherever either is missing. Count the rest."""
     kept = 0
@@ -62,7 +47,7 @@ def _stage_bases(values: Array, rows: Array, step: int, shift: Array, staged: Ar
     return kept
 
 
-@_inline
+@inline
 def _add_bases(
     values: Array, row_c: int, row_d: int, step: int, weight: float, staged: Array, width: int,
     out: Array, gated: bool,
@@ -91,7 +76,7 @@ def _add_bases(
         out[_at(5, cell)] += weight * bb
 
 
-@_inline
+@inline
 def _add_hybrids(
     values: Array, row_c: int, row_d: int, step: int, weight: float, staged: Array, shift: Array,
     out: Array, with_d: bool,
@@ -177,31 +162,12 @@ def build_kernel(with_d: bool) -> Callable[..., None]:
     return sum_tile
 
 
-def compile_kernel(dtype: str, with_d: bool, *, disk_cache: bool = True) -> Callable[..., None]:
-    kernel = build_kernel(with_d)
-    # Numba numbers a function's cached variants as they arrive, and two processes can take the
-    # same number. With a name of its own for each variant and processor, there is only one.
-    processor = crc32(get_host_cpu_features().flatten().encode())
-    kernel.__qualname__ = f"sum_tile_{dtype}_{with_d:d}_{processor:x}"
-    values = numba.types.Array(getattr(numba, dtype), 1, "C", readonly=True)
-    integer, real, sums = numba.int64, numba.float64, [numba.float64[:, :, ::1]] * 3
-    signature = (values, integer[:, ::1], integer, integer[::1], real[::1], *sums, numba.bool_[::1])
-    try:
-        return numba.njit(signature, cache=disk_cache, **_OPTIONS)(kernel)
-    except (RuntimeError, OSError):  # Nowhere to write the cache.
-        return numba.njit(signature, **_OPTIONS)(kernel)
-
-
-_kernel = cache(compile_kernel)
-
-
 def accumulate_compiled(block: Array, stencils: Stencils, shift: Array, edges: Array) -> Sums:
     cells = block.shape[2]
     if cells < 64 and np.diff(edges).min() >= 8 * GROUP:
         segments = [block[start:stop] for start, stop in pairwise(edges)]
         return join([_sum_in_lanes(each, stencils, shift) for each in segments], COPIES)
-    # A copy that transposes is fastest in narrow strips.
-    tiles = even_slices(cells, TILE if _is_readable(block) else _STRIP)
+    tiles = even_slices(cells, TILE if is_readable(block) else _STRIP)
     return join([_sum_tile(block[..., t], stencils, shift[:, t], edges) for t in tiles], CELLS)
 
 
@@ -222,37 +188,16 @@ def _sum_in_lanes(block: Array, stencils: Stencils, shift: Array) -> Sums:
     return merge(parts, stencils)
 
 
-def _is_readable(block: Array) -> bool:
-    """Whether the kernel can read the block where it lies."""
-    native = block.dtype in (np.dtype("float32"), np.dtype("float64")) and block.flags.aligned
-    forward = all(stride >= 0 for stride in block.strides)
-    return native and forward and block.ndim == 3 and block.strides[2] == block.itemsize
-
-
 def _sum_tile(block: Array, stencils: Stencils, shift: Array, edges: Array) -> Sums:
     count, with_d = len(stencils.runs), len(stencils.names) == 4
-    segments, runs, width = len(edges) - 1, block.shape[1], shift.shape[-1]
-    dtype = np.dtype("float32" if block.dtype.str[1:] in ("f2", "f4") else "float64")
-    with _compiling:
-        kernel = _kernel(dtype.name, with_d)
-
+    segments, width = len(edges) - 1, shift.shape[-1]
     common = np.zeros((segments, 1, BASE_TERMS * PITCH))
     own = np.zeros((segments, count, (9 if with_d else 4) * PITCH))
     separate = np.empty((segments, count, BASE_TERMS * PITCH))
     is_separate = np.zeros(segments, np.bool_)
-    readable = _is_readable(block)
-    length = len(block) if readable else GROUP * max(1, _VALUES_PER_COPY // (GROUP * runs * width))
-    for start in range(0, len(block), length):
-        part = block[start : start + length]
-        if not readable:
-            # Transposing is several times faster from a compact copy, which stays in the cache.
-            part = np.array(part.copy("K"), dtype, order="C").reshape(len(part), runs, width)
-        stride, run_stride = (step // dtype.itemsize for step in part.strides[:2])
-        extent = (len(part) - 1) * stride + (runs - 1) * run_stride + width
-        values = as_strided(part, (extent,), (dtype.itemsize,), writeable=False)
-        rows = np.ascontiguousarray(stencils.runs * run_stride, np.int64)
-        bounds = np.clip(edges - start, 0, len(part)).astype(np.int64)
-        kernel(values, rows, stride, bounds, shift[0].copy(), common, own, separate, is_separate)
+    for part in flat_parts(block, stencils.runs, edges):
+        arguments = *part, shift[0].copy(), common, own, separate, is_separate
+        kernel_for(build_kernel(with_d), f"sum_tile_{3 + with_d}", arguments)(*arguments)
 
     if is_separate.any():
         separate[~is_separate] = 0

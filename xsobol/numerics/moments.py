@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -40,6 +41,7 @@ class Moments:
         self.shift, self.shifted = shift, shifted
         self.count = term(())
         self._scale = 1 / self.count
+        self._pooled: dict[bytes, Array] = {}
         self._means: dict[int, Array] = {}
         self._covariances: dict[tuple[int, int], Array] = {}
 
@@ -68,17 +70,16 @@ class Moments:
         return about_shift + shifts * self.shift if shifts else about_shift
 
     def cov(self, u: Run, v: Run) -> Array:
-        weights: Counter[tuple[int, int]] = Counter()
-        for i, j in product(np.flatnonzero(u), np.flatnonzero(v)):
-            weights[min(i, j), max(i, j)] += u[i] * v[j]
-        return self._combine([(w, self._covariance(*ij)) for ij, w in sorted(weights.items()) if w])
+        return self._bilinear(u, v, self._covariance)
 
     def var(self, u: Run) -> Array:
         return self.cov(u, u)
 
     def product(self, u: Run, v: Run) -> Array:
         """The mean of u times v."""
-        return self.cov(u, v) + self.mean(u) * self.mean(v)
+        if u[self.shifted].any() or v[self.shifted].any():
+            return self.cov(u, v) + self.mean(u) * self.mean(v)
+        return self._bilinear(u, v, self._raw_product)
 
     def square(self, u: Run) -> Array:
         """The mean of u squared."""
@@ -98,10 +99,20 @@ class Moments:
 
     def pooled_var(self, *runs: Run) -> Array:
         """The variance of the runs' values taken as one sample."""
-        size, total = len(runs), np.sum(runs, axis=0)
-        spreads = [self.var(u) + (self.mean(size * u - total) / size) ** 2 for u in runs]
-        return sum(spreads[1:], spreads[0]) / size
+        if (key := np.array(runs).tobytes()) not in self._pooled:
+            size, total = len(runs), np.sum(runs, axis=0)
+            spreads = [self.var(u) + (self.mean(size * u - total) / size) ** 2 for u in runs]
+            self._pooled[key] = sum(spreads[1:], spreads[0]) / size
+        return self._pooled[key]
 
+    def masked(self, values: Array) -> Array:
+        """The values, with NaN where they are infinite or the cell is constant."""
+        finite = np.isfinite(values)
+        if self.varies.all() and finite.all():
+            return values
+        return np.where(self.varies & finite, values, np.nan)
+
+    @cached_property
     def varies(self) -> Array:
         """Where the base runs differ by more than rounding, the output's or our own."""
         bases = self.bases
@@ -109,6 +120,12 @@ class Moments:
         cancellation = 1e-12 * self._mean_about_shift(bases[0]) ** 2
         variance = self.pooled_var(*bases)
         return (variance > noise + cancellation + _SMALLEST_VARIANCE) & (variance < np.inf)
+
+    def _bilinear(self, u: Run, v: Run, of_pair: Callable[[int, int], Array]) -> Array:
+        weights: Counter[tuple[int, int]] = Counter()
+        for i, j in product(u.nonzero()[0].tolist(), v.nonzero()[0].tolist()):
+            weights[min(i, j), max(i, j)] += u[i] * v[j]
+        return self._combine([(w, of_pair(*ij)) for ij, w in sorted(weights.items()) if w])
 
     def _mean_about_shift(self, u: Run) -> Array:
         return self._combine([(u[i], self._mean(int(i))) for i in np.flatnonzero(u)])
@@ -122,8 +139,10 @@ class Moments:
             self._means[i] = self.term((i + 1,)) * self._scale
         return self._means[i]
 
+    def _raw_product(self, i: int, j: int) -> Array:
+        return self.term((i + 1, j + 1)) * self._scale
+
     def _covariance(self, i: int, j: int) -> Array:
         if (i, j) not in self._covariances:
-            raw = self.term((i + 1, j + 1)) * self._scale
-            self._covariances[i, j] = raw - self._mean(i) * self._mean(j)
+            self._covariances[i, j] = self._raw_product(i, j) - self._mean(i) * self._mean(j)
         return self._covariances[i, j]

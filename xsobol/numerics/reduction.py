@@ -1,13 +1,14 @@
 """A reduction over iterations: accumulate each block, merge, then finish each cell."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from xsobol.numerics import intervals
-from xsobol.numerics.accumulate import accumulate
+from xsobol.numerics.accumulate import accumulate, accumulate_resampled
 from xsobol.numerics.intervals import Statistic
 from xsobol.numerics.resampling import Resampling
 from xsobol.numerics.sums import Array, Stencils, Sums, merge
@@ -61,6 +62,15 @@ class State(NamedTuple):
     sums: list[Sums]
 
 
+@dataclass(frozen=True, eq=False)
+class _Watched(Sums):
+    asked: set[int] = field(default_factory=set)
+
+    def term(self, position: int) -> Array:
+        self.asked.add(position)
+        return super().term(position)
+
+
 @dataclass(frozen=True)
 class MomentReduction:
     """Runs a method on resampled moments. Results lead with the axes (size, estimator)."""
@@ -82,13 +92,27 @@ class MomentReduction:
             sums.append(Sums(np.zeros((1, 1)), *np.split(zeros, [family.shared_terms])))
         return State(0, sums)
 
+    @cached_property
+    def _terms_read(self) -> list[set[int]]:
+        """For each family, the terms that the method asks for, as a dry run shows."""
+        size = self.resampling.sizes[0]
+        watched = [_Watched(**vars(self.resampling.replicate(s, size))) for s in self.blank().sums]
+        self.method.read(watched, size)
+        return [sums.asked for sums in watched]
+
     @np.errstate(all="ignore")
     def accumulate(self, block: Array, start: int, companion: Any) -> State:
         first_copy, edges = self.resampling.segments(start, start + len(block))
         weights, sums = self.resampling.weights(start, start + len(block)), []
-        for family in self.method.families:
+        for i, family in enumerate(self.method.families):
             values = family.transform(block, companion) if family.transform else block
-            sums.append(accumulate(values, family, edges, weights, compiled=self.compiled))
+            sums.append(
+                accumulate(values, family, edges, compiled=self.compiled)
+                if weights is None
+                else accumulate_resampled(
+                    values, family, edges, weights, self._terms_read[i], compiled=self.compiled
+                )
+            )
         return State(first_copy, sums)
 
     @np.errstate(all="ignore")

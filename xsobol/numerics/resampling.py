@@ -1,7 +1,7 @@
 """Replicates of the sums, from which intervals and convergence curves are read."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import special
@@ -58,9 +58,8 @@ class Resampling:
         """The bootstrap's weights, as (replicate, iteration)."""
         if self.method != "bootstrap":
             return None
-        stream = np.random.Generator(np.random.PCG64(self.seed).advance(start * self.resamples))
-        counts = np.searchsorted(_POISSON_CDF, stream.random((stop - start, self.resamples)))
-        return np.vstack([np.ones(stop - start), counts.T])
+        is_small = (stop - start) * self.resamples <= 2**20
+        return (_recent_weights if is_small else _weights)(self.seed, self.resamples, start, stop)
 
     def replicate(self, segments: Sums, size: int) -> Sums:
         """The sums of every replicate of the first `size` iterations."""
@@ -80,3 +79,12 @@ class Resampling:
             return replicates
 
         return Sums(segments.shift, by_replicate(segments.shared), by_replicate(segments.own))
+
+
+def _weights(seed: int, resamples: int, start: int, stop: int) -> Array:
+    stream = np.random.Generator(np.random.PCG64(seed).advance(start * resamples))
+    counts = np.searchsorted(_POISSON_CDF, stream.random((stop - start, resamples)))
+    return np.vstack([np.ones(stop - start), counts.T])
+
+
+_recent_weights = lru_cache(maxsize=2)(_weights)  # Each tile of cells asks for the same ones.

@@ -1,0 +1,78 @@
+"""How kernels are compiled, and handed their data. Importing this imports Numba.
+
+Their loops run along cells, so they vectorise without reordering any sum. Indices are unsigned
+to spare Numba's test for negative ones, and scratch rows lie a constant distance apart so that
+LLVM can tell that they do not overlap.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from threading import Lock
+from typing import Any
+from zlib import crc32
+
+import numba
+import numpy as np
+from llvmlite.binding import get_host_cpu_features
+from numpy.lib.stride_tricks import as_strided
+
+from xsobol.numerics.sums import Array
+
+# Fused multiply-add only: NaN must survive, and c - a must stay exactly 0 for an inert factor.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_VALUES_PER_COPY = 2**17
+_kernels: dict[str, Any] = {}
+_compiling = Lock()
+
+inline = numba.njit(inline="always", **_OPTIONS)
+
+
+def kernel_for(function: Callable[..., Any], name: str, example: Sequence[Any]) -> Any:
+    """The function, compiled for arguments like these. `name` tells its closures apart."""
+    name = f"{name}_{example[0].dtype}"
+    with _compiling:
+        if name not in _kernels:
+            _kernels[name] = _compile(function, name, tuple(map(numba.typeof, example)))
+        return _kernels[name]
+
+
+def _compile(function: Callable[..., Any], name: str, signature: tuple[Any, ...]) -> Any:
+    # Numba numbers a function's cached variants as they arrive, and two processes can take the
+    # same number. With a name of its own for each variant and processor, there is only one.
+    function.__qualname__ = f"{name}_{crc32(get_host_cpu_features().flatten().encode()):x}"
+    try:
+        return numba.njit(signature, cache=True, **_OPTIONS)(function)
+    except (RuntimeError, OSError):  # Nowhere to write the cache.
+        return numba.njit(signature, **_OPTIONS)(function)
+
+
+def is_readable(block: Array) -> bool:
+    """Whether a kernel can read the block where it lies."""
+    native = block.dtype in (np.dtype("float32"), np.dtype("float64")) and block.flags.aligned
+    forward = all(stride >= 0 for stride in block.strides)
+    return native and forward and block.ndim == 3 and block.strides[2] == block.itemsize
+
+
+def flat_parts(
+    block: Array, runs: Array, edges: Array
+) -> Iterator[tuple[Array, Array, int, Array]]:
+    """A kernel's leading arguments, for the block in place or for copies of its parts in turn.
+
+    They are the values, where each of `runs` starts in them, the distance between iterations,
+    and the edges of the segments.
+    """
+    dtype = np.dtype("float32" if block.dtype.str[1:] in ("f2", "f4") else "float64")
+    readable = is_readable(block)
+    length = len(block) if readable else 8 * max(1, _VALUES_PER_COPY // (8 * block[0].size))
+    for start in range(0, len(block), length):
+        part = block[start : start + length]
+        if not readable:
+            # Transposing is several times faster from a compact copy, which stays in the cache.
+            part = np.array(part.copy("K"), dtype, order="C").reshape(*part.shape[:2], -1)
+        strides = [stride // dtype.itemsize for stride in part.strides[:2]]
+        extent = np.dot(np.subtract(part.shape[:2], 1), strides) + part.shape[2]
+        yield (
+            as_strided(part, (extent,), (dtype.itemsize,), writeable=False),
+            np.ascontiguousarray(runs * strides[1], np.int64),
+            strides[0],
+            np.clip(edges - start, 0, len(part)).astype(np.int64),
+        )
