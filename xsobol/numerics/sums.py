@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from itertools import combinations_with_replacement
+from itertools import combinations, combinations_with_replacement
 from math import comb
 from typing import Any
 
@@ -93,44 +93,37 @@ def middle_value(candidates: Sequence[Array]) -> Array:
     return middle
 
 
-def _on_one_shift(parts: Sequence[Sums], stencils: Stencils) -> list[Sums]:
-    """Restate sums about a common shift, after which they merge by addition."""
-    if all(np.array_equal(part.shift, parts[0].shift, equal_nan=True) for part in parts[1:]):
-        return list(parts)
-    shift = middle_value([part.shift for part in parts])
-    return [_shifted(part, stencils, shift) for part in parts]
-
-
-def _shifted(sums: Sums, stencils: Stencils, shift: Array) -> Sums:
-    """Expand (x + step)^k. At degree 2 this is the update of Chan, Golub and LeVeque (1979)."""
-    step = np.nan_to_num(sums.shift - shift)
-    moved = Sums(shift, sums.shared.copy(), sums.own.copy())
-    terms = stencils.terms
-    for variable in 1 + np.flatnonzero(np.array(stencils.parents) == SHIFT):
-        # High powers go first, since they need the lower ones unchanged.
-        affected = [term for term in terms if variable in term]
-        for term in sorted(affected, key=lambda term: -term.count(variable)):
-            power, others = term.count(variable), tuple(i for i in term if i != variable)
-            target = moved.term(terms[term])
-            for dropped in range(1, power + 1):
-                lower = tuple(sorted(others + (0,) * dropped + (variable,) * (power - dropped)))
-                target += comb(power, dropped) * step**dropped * moved.term(terms[lower])
-    return moved
-
-
 def merge(parts: Sequence[Sums], stencils: Stencils, offsets: Sequence[int] = ()) -> Sums:
     """Add up the parts. `offsets` says where along the axis of copies each one starts."""
-    parts, offsets = _on_one_shift(parts, stencils), offsets or [0] * len(parts)
+    offsets = offsets or [0] * len(parts)
+    copies = max(offset + part.own.shape[COPIES] for offset, part in zip(offsets, parts))
 
-    def total(arrays: list[Array]) -> Array:
-        copies = max(offset + array.shape[1] for offset, array in zip(offsets, arrays))
-        widest = max(array.shape[2] for array in arrays)
-        sums = np.zeros((len(arrays[0]), copies, widest, arrays[0].shape[3]))
-        for offset, array in zip(offsets, arrays):
-            sums[:, offset : offset + array.shape[1]] += array
-        return sums
+    def zeros(arrays: list[Array]) -> Array:
+        terms, _, widest, cells = np.max([array.shape for array in arrays], axis=0)
+        return np.zeros((terms, copies, widest, cells))
 
-    return Sums(parts[0].shift, total([p.shared for p in parts]), total([p.own for p in parts]))
+    shift = middle_value([part.shift for part in parts])
+    total = Sums(shift, zeros([p.shared for p in parts]), zeros([p.own for p in parts]))
+    for offset, part in zip(offsets, parts):
+        place = slice(offset, offset + part.own.shape[COPIES])
+        _add(part, Sums(shift, total.shared[:, place], total.own[:, place]), stencils)
+    return total
+
+
+def _add(part: Sums, total: Sums, stencils: Stencils) -> None:
+    """Expand the products of x + step. At degree 2 this is Chan, Golub and LeVeque's update."""
+    np.add(total.shared, part.shared, out=total.shared)
+    np.add(total.own, part.own, out=total.own)
+    step = np.nan_to_num(part.shift - total.shift)
+    if not step.any():
+        return
+    for term, position in stencils.terms.items():
+        target = total.term(position)
+        shifted = [k for k, i in enumerate(term) if i and stencils.parents[i - 1] == SHIFT]
+        for power in range(1, len(shifted) + 1):
+            for replaced in combinations(shifted, power):
+                lower = sorted(0 if k in replaced else i for k, i in enumerate(term))
+                target += step**power * part.term(stencils.terms[tuple(lower)])
 
 
 def join(parts: Sequence[Sums], axis: int) -> Sums:

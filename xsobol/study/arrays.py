@@ -4,9 +4,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import product
 from typing import Any
 
+import google_crc32c
 import numpy as np
 import xarray as xr
 import zarr
+from numcodecs import blosc
 from zarr.abc.store import Store
 from zarr.codecs import BloscCodec, Crc32cCodec
 
@@ -15,6 +17,8 @@ from xsobol.study import location
 Box = tuple[slice, ...]
 _WRITE_ALL: Any = {"write_empty_chunks": True}
 """So that a missing chunk always means a lost one."""
+_CRC_OF_SOUND_CHUNK = 0x48674BC7
+"""The CRC32C of any bytes that end in their own."""
 
 
 def as_json(value: Any) -> Any:
@@ -86,28 +90,39 @@ def read(
     written: Callable[[Box], bool] = lambda part: True,
     remedy: str = "Restore it from a copy.",
 ) -> np.ndarray:
-    """Read a box. A chunk that is damaged, or missing although `written`, is an error."""
+    """Read a box. A chunk that is damaged, or missing although `written`, is an error.
+
+    Numbers are decoded here and in place. Zarr would copy them once more, on its one event loop,
+    which is a third of the time of a read.
+    """
     box = tuple(
         slice(*part.indices(size)[:2])
         for part, size in zip([*leading, *[slice(None)] * array.ndim], array.shape)
     )
-    try:
-        values = np.asarray(array[box])
-    except (OSError, MemoryError):
-        raise
-    except Exception:  # Each codec has errors of its own.
-        for key, part in chunks_in(array, box):
-            try:
-                array[part]
-            except Exception as error:
-                raise ValueError(f"The chunk {array.store}/{key} is damaged. {remedy}") from error
-        raise
-    for key, part in chunks_in(array, box):
-        corner = values[tuple(inner.start - outer.start for inner, outer in zip(part, box))]
-        looks_unwritten = corner != corner or corner == array.fill_value
-        if looks_unwritten and written(part) and not location.exists(array.store, key):
-            raise ValueError(f"The chunk {array.store}/{key} is missing. {remedy}")
-    return values.astype(object) if values.dtype.kind in "TU" else values
+    is_text, parts = array.dtype.kind in "OTU", dict(chunks_in(array, box))
+    dtype = object if is_text else array.dtype.newbyteorder("<")
+    values = np.empty([part.stop - part.start for part in box], dtype)
+    for (key, part), content in zip(parts.items(), location.get_all(array.store, parts)):
+        target = values[_within(part, [outer.start for outer in box])]
+        if content is None:
+            if written(part):
+                raise ValueError(f"The chunk {array.store}/{key} is missing. {remedy}")
+            target[...] = array.fill_value
+        elif google_crc32c.value(content) != _CRC_OF_SOUND_CHUNK:
+            raise ValueError(f"The chunk {array.store}/{key} is damaged. {remedy}")
+        elif is_text:
+            target[...] = array[part]
+        elif target.shape == array.chunks and target.flags.c_contiguous:
+            blosc.decompress(content, target)
+        else:
+            chunk = np.frombuffer(blosc.decompress(content), dtype).reshape(array.chunks)
+            corner = [inner.start - inner.start % size for inner, size in zip(part, array.chunks)]
+            target[...] = chunk[_within(part, corner)]
+    return values
+
+
+def _within(part: Box, corner: Sequence[int]) -> tuple[Any, ...]:
+    return (*(slice(each.start - at, each.stop - at) for each, at in zip(part, corner)), ...)
 
 
 _TIME_CODERS: dict[str, Any] = {

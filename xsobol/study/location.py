@@ -1,16 +1,19 @@
 """Where a store is, and plain access to its keys."""
 
 import os
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from zarr.abc.store import Store
 from zarr.core.buffer import default_buffer_prototype
+from zarr.core.common import concurrent_map
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore
 
 StoreLike = str | os.PathLike[str] | Store
+_MOST_REQUESTS = 16
 
 
 def locate(store: StoreLike, storage_options: Mapping[str, Any] | None, *, write: bool) -> Store:
@@ -55,6 +58,13 @@ def exists(store: Store, key: str) -> bool:
 def get(store: Store, key: str) -> bytes | None:
     buffer = sync(store.get(key, default_buffer_prototype()))
     return None if buffer is None else buffer.to_bytes()
+
+
+def get_all(store: Store, keys: Iterable[str]) -> list[np.ndarray | None]:
+    """The bytes of each key, fetched several at a time and not copied."""
+    requests = [(key, default_buffer_prototype()) for key in keys]
+    buffers = sync(concurrent_map(requests, store.get, _MOST_REQUESTS))
+    return [None if buffer is None else buffer.as_numpy_array() for buffer in buffers]
 
 
 def put(store: Store, key: str, content: bytes) -> None:
