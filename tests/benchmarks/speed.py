@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 from dask.system import CPU_COUNT
+from threadpoolctl import threadpool_limits
 
 import xsobol as xs
 from tests.benchmarks.peers import PEERS
@@ -120,9 +121,18 @@ def second_order():
 
 
 def bootstrap():
-    times, peer = against_peers(
-        "Bootstrap, 100 resamples, 2,000 cells", outputs_for(2000), resamples=100
+    # The least that float64 allows: 101 replicates of 36 sums in each cell, with the data in cache.
+    weights, products = np.ones((101, 256)), np.ones((256, 36 * 50))
+
+    def bare_products():
+        with threadpool_limits(1), ThreadPoolExecutor(CPU_COUNT) as threads:
+            return sum(threads.map(lambda _: (weights @ products)[0, 0], range(4 * 40)))
+
+    title, others = (
+        "Bootstrap, 100 resamples, 2,000 cells",
+        {"its matrix products alone": bare_products},
     )
+    times, peer = against_peers(title, outputs_for(2000), others, resamples=100)
     verdict("times faster than the fastest peer", peer / times["xsobol"], at_least=2)
 
 

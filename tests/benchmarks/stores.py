@@ -44,8 +44,9 @@ def stored():
             patience=15,
         )
     show(f"A Zarr study of {outputs.nbytes / 1e9:.1f} GB, in chunks of {plain.chunksize}", timings)
-    analysis, *reads = (each.warm for each in timings.values())
-    verdict("times the faster read", analysis / min(reads), at_most=1.4)
+    analysis, ours, zarrs = (each.warm for each in timings.values())
+    verdict("times a read through Zarr", analysis / zarrs, at_most=1.4)
+    verdict("times a read through our own decoder", analysis / ours, at_most=1.4)
 
 
 def codecs():
