@@ -121,7 +121,7 @@ def many_draws():
 
 def two_workers():
     def model(**x):
-        return sum((x["x0"] * i) % 1 for i in range(50_000))
+        return sum((x["x0"] * i) % 1 for i in range(15_000))
 
     seconds = []
     for workers in (1, 2):

@@ -18,6 +18,8 @@ from xsobol.numerics.sums import SHIFT, Array, Stencils
 
 NAME = "control-variate"
 _FOLDS = 8
+_AMPLE_ITERATIONS = 1024
+"""From here on half the folds fit about as well, and cost less."""
 _ROWS_PER_SLAB = 2048
 _MOST_VALUES_KEPT = 2**24
 _RIDGE = 1e-4
@@ -44,7 +46,8 @@ class Surrogate:
         """`unit` is (iteration, base, input), and `factor_of` gives each input's factor."""
         self.unit, self.factor_of, self.sides = unit, factor_of, sides
         n = len(unit)
-        self.edges = np.unique(np.arange(_FOLDS + 1) * n // _FOLDS)
+        folds = _FOLDS // (1 + (n >= _AMPLE_ITERATIONS))
+        self.edges = np.unique(np.arange(folds + 1) * n // folds)
         self.terms = basis.choose_terms(factor_of, factors, sides * n * (n >= _FOLDS))
         involved = basis.factors_in(self.terms, factor_of, factors)
         alone = involved & (involved.sum(axis=0) == 1)
@@ -64,6 +67,10 @@ class Surrogate:
         self.inverses = [
             np.linalg.inv(g.sum(axis=0) - g + _RIDGE * n * np.eye(g.shape[1])) for g in grams
         ]
+        # The precision of each factor's estimate of each term, for a residual variance of 1.
+        self.sharpness = np.zeros((len(self.edges) - 1, len(self.terms), factors))
+        for j, (own, inverse) in enumerate(zip(self.of_factor, self.inverses)):
+            self.sharpness[:, own, j] = 1 / np.einsum("ftt->ft", inverse)
 
     def slabs(self) -> Iterator[_Slab]:
         if self._kept:
@@ -91,8 +98,7 @@ class Surrogate:
         mean of their estimates, weighted by precision, so a minor factor rules out its
         interactions with little noise.
         """
-        folds, cells = len(self.edges) - 1, changes.shape[-1]
-        weighted, precision = np.zeros((2, folds, len(self.terms), cells))
+        factors, folds, cells = len(changes), len(self.edges) - 1, changes.shape[-1]
         training = self.sides * (self.edges[-1] - np.diff(self.edges))[:, None]
         present = np.isfinite(changes)
         complete = present.all()
@@ -103,25 +109,31 @@ class Surrogate:
                 projection[slab.fold] += terms @ values[:, slab.rows].reshape(-1, cells)
 
         def outside_each_fold(values: Array) -> Array:
-            inside = np.add.reduceat(values, self.edges[:-1], axis=0)
+            inside = np.array([values[a:b].sum(axis=0) for a, b in pairwise(self.edges)])
             return inside.sum(axis=0) - inside
 
-        for j, (own, inverse) in enumerate(zip(self.of_factor, self.inverses)):
-            projection = projections[j].sum(axis=0) - projections[j]
-            estimate = inverse @ projection
+        weighted = np.zeros((len(self.terms), folds, cells))
+        certainties = np.empty((folds, factors, cells))
+        for j, (own, projection) in enumerate(zip(self.of_factor, projections)):
+            np.subtract(projection.sum(axis=0), projection, out=projection)
+            estimate = self.inverses[j] @ projection
             squares = outside_each_fold(np.einsum("sic,sic->ic", filled[j], filled[j]))
-            residual = np.maximum(
-                squares - np.einsum("ftc,ftc->fc", estimate, projection), 1e-14 * squares
-            )
+            residual = squares - np.einsum("ftc,ftc->fc", estimate, projection)
             # Zeros stand for missing changes, and shrink the fit by the share that is present.
             share = 1.0 if complete else outside_each_fold(present[j].sum(axis=0)) / training
-            certainty = share * (training - len(own)) / (residual + 1e-200)
-            weight = certainty[:, None] / np.einsum("ftt->ft", inverse)[..., None]
-            weighted[:, own] += weight * estimate
-            precision[:, own] += weight if complete else weight * np.asarray(share)[:, None]
-        coefficients = weighted / (precision + 1e-300)
-        score = np.square(coefficients * weighted)
-        return coefficients * (1 - _HALVING_SCORE**2 / (score + _HALVING_SCORE**2))
+            certainty = (
+                share * (training - len(own)) / (np.maximum(residual, 1e-14 * squares) + 1e-200)
+            )
+            certainties[:, j] = share * certainty
+            estimate *= certainty[:, None]
+            estimate *= self.sharpness[:, own, j, None]
+            weighted[own] += estimate.swapaxes(0, 1)
+        weighted = weighted.swapaxes(0, 1)
+        coefficients = weighted / (self.sharpness @ certainties + 1e-300)
+        score = np.square(coefficients * weighted / _HALVING_SCORE)
+        score += 1
+        coefficients -= coefficients / score
+        return coefficients
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,9 +160,8 @@ class Summands:
         bases -= _mean(bases, both)
         scale = np.sqrt(_mean(bases**2, both))
         bases /= scale
-        changes /= scale
+        changes *= 1 / scale
         coefficients = surrogate.fit(changes)
-        squares = coefficients**2
 
         fitted = np.empty_like(bases)
         for slab in surrogate.slabs():
@@ -163,21 +174,23 @@ class Summands:
         variance += (residuals * (2 * fitted + residuals)).mean(axis=0)
         for slab in surrogate.slabs():
             rows, fold = slab.rows, slab.fold
-            variance[rows] += squares[fold].sum(axis=0)
+            variance[rows] += np.square(coefficients[fold]).sum(axis=0)
             for j, (own, terms) in enumerate(zip(surrogate.of_factor, slab.changes)):
                 main, weights = surrogate.main_counts[j], coefficients[fold, own]
                 of_main = (terms[:main].T @ weights[:main]).reshape(sides, -1, cells)
-                of_all = (terms[main:].T @ weights[main:]).reshape(sides, -1, cells) + of_main
+                of_all = (terms[main:].T @ weights[main:]).reshape(sides, -1, cells)
+                of_all += of_main
                 left = changes[j, :, rows] - of_all
                 of_main += residuals[::-1][:sides, rows]
-                of_all += left / 2
-                exact = squares[fold, own]
+                of_all += changes[j, :, rows]
+                of_all /= 2
+                left /= sides
+                exact = weights**2
                 for target, partner, known in (
                     (first, of_main, exact[:main]),
                     (total, of_all, exact),
                 ):
                     np.einsum("sic,sic->ic", partner, left, out=target[j, rows])
-                    target[j, rows] /= sides
                     target[j, rows] += known.sum(axis=0)
         return out.swapaxes(0, 1)
 
