@@ -68,6 +68,12 @@ def test_netcdf_files_as_they_arrive(store, tmp_path, engine):
     xr.testing.assert_identical(outputs.compute(), xs.evaluate(field, DESIGN).compute())
 
 
+def test_a_spreadsheet_error_in_the_first_column_is_no_comment(store, tmp_path):
+    (tmp_path / "results.csv").write_text("flow,run_id\n# a comment\n1.5,0\n#DIV/0!,1\n")
+    with pytest.raises(ValueError, match="line 4.*not a number"):
+        xs.collect(store, tmp_path / "results.csv")
+
+
 def test_labelled_arrays_and_mappings(store):
     outputs = xs.evaluate(field, DESIGN).compute()
     xs.collect(store, {7: field(*RUNS.iloc[7])})

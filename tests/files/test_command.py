@@ -35,6 +35,7 @@ def test_input_files_formats_and_vectors(tmp_path):
     ("printed", "expected"),
     [
         ("1.5D-3", 1.5e-3),
+        ("2.5, # mm", 2.5),
         ("0.1-100", 1e-101),
         ("flow = 2\npeak: 3", {"flow": 2, "peak": 3}),
         ("flow;peak\n2,5;3", {"flow": 2.5, "peak": 3}),
@@ -44,7 +45,9 @@ def test_printed_results(printed, expected):
     assert python("print(sys.argv[1])", "{text}")(text=printed) == expected
 
 
-@pytest.mark.parametrize("printed", ["", "*****", "Error 12 in line 3", "1 2\n3"])
+@pytest.mark.parametrize(
+    "printed", ["", ",,", "*****", "1.#INF", "1\n#DIV/0!\n3", "Error 12 in line 3", "1 2\n3"]
+)
 def test_what_is_no_result_is_a_failure(printed):
     with pytest.raises(RuntimeError, match="standard output"):
         python("print(sys.argv[1])", "{text}")(text=printed)

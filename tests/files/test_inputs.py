@@ -83,6 +83,11 @@ def test_spreadsheet_variants(read, variant):
     assert_same_design(read(VARIANTS[variant]), EXPECTED)
 
 
+def test_groups_that_differ_only_in_case_get_a_warning(read):
+    with pytest.warns(UserWarning, match="'site', 'Site'"):
+        read("a 0 1 site\nb 0 1 Site\n")
+
+
 def test_every_kind_of_input_in_toml(read):
     text = """
     soil = { options = ["clay", "sand"], p = [0.25, 0.75] }
@@ -152,6 +157,8 @@ def test_salibs_distributions(name, bounds):
         ("name,low,high\na,0,1 m", "a.csv", "line 2.*not a number"),
         ('name,low,high\na,0,"1,000"', "a.csv", "decimals or thousands"),
         ("a 0 1\nb 0\n", "a.txt", "line 2"),
+        ("a,#DIV/0!,1\nb,0,1\n", "a.csv", "line 1"),
+        ("é 0 1\n".encode() + "è 0 1\n".encode("cp1252"), "a.txt", "neither UTF-8 nor"),
         ("", "a.csv", "no inputs"),
         (b"PK\3\4\0\0", "a.xlsx", "not text"),
         (b"a 0 1\n" * 10**6, "a.txt", "limit"),

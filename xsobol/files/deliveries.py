@@ -156,9 +156,10 @@ class Reader:
             for i, values, is_input in places:
                 try:
                     values.append(table.numbers.read(fields[i], line))
-                except ValueError:
+                except ValueError as error:
                     if not is_input:  # A choice's value is text.
-                        raise
+                        remedy = "To leave a column out, name the variables to keep."
+                        raise ValueError(f"{error} {remedy}") from None
                     values.append(np.nan)
         table.numbers.finish()
         return self._from_frame(

@@ -4,6 +4,7 @@ import os
 import re
 import tomllib
 import unicodedata
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,8 +17,8 @@ from xsobol.design.salib import salib_input
 from xsobol.design.sources import resolve
 from xsobol.files import distributions
 from xsobol.files.tables import SEPARATORS, Table, find_table, key_of, rows_of
-from xsobol.files.text import Numbers, is_number, lines_of
-from xsobol.refusals import require_known
+from xsobol.files.text import Numbers, is_number, lines_of, without_comment
+from xsobol.refusals import listing, require_known
 
 _MOST_BYTES = 2**22
 _NAME_COLUMNS = ("name", "input", "parameter")
@@ -48,6 +49,12 @@ def read_inputs(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise ValueError(f"{path} holds no inputs.")
     with _located(str(path)):
         resolve(inputs, None)
+    groups = dict.fromkeys(each.group for each in inputs.values() if each.group)
+    keys = [unicodedata.normalize("NFKC", key_of(group)).strip(".") for group in groups]
+    if alike := [group for group, key in zip(groups, keys) if keys.count(key) > 1]:
+        warnings.warn(
+            f"{path} has the separate groups {listing(alike)}. Are they one?", stacklevel=2
+        )
     return inputs
 
 
@@ -144,7 +151,7 @@ def _number(numbers: Numbers, text: str, line: int) -> float:
 
 def _from_salib_file(path: Path, lines: list[str]) -> Entries:
     """Rows of `name lower upper [group [dist]]`."""
-    bare = [line.partition("#")[0] for line in lines]
+    bare = list(map(without_comment, lines))
     # A title may stand above, but a line with a number in it could be a mistyped input.
     while title := next((i + 1 for i, line in enumerate(bare) if line.strip()), 0):
         if any(map(is_number, re.split(r"[\s,;|\"]+", bare[title - 1])[1:])):

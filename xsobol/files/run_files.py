@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xsobol.files.tables import SEPARATORS, rows_of
-from xsobol.files.text import Numbers, is_number, lines_of
+from xsobol.files.text import Numbers, is_number, lines_of, without_comment
 from xsobol.refusals import require_known
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
@@ -66,9 +66,9 @@ def _engine(path: Path) -> str:
 
 def read_text(path: Path, source: str) -> Any:
     """Bare numbers give an array. Named columns, or lines of `name = value`, give a dict."""
-    lines = [line.partition("#")[0] for line in lines_of(path, _MOST_TEXT_BYTES)]
+    lines = list(map(without_comment, lines_of(path, _MOST_TEXT_BYTES)))
     filled = [(i + 1, line.strip()) for i, line in enumerate(lines) if line.strip()]
-    if not filled:
+    if not any(text.strip("".join(SEPARATORS)) for _, text in filled):
         raise ValueError(f"{source} is empty.")
     pairs = [(line, re.fullmatch(r"([^=:]+?)\s*[=:]\s*(\S+)", text)) for line, text in filled]
     separator = next((each for each in SEPARATORS if each in filled[0][1]), " ")
@@ -80,6 +80,8 @@ def read_text(path: Path, source: str) -> Any:
             raise ValueError(f"{source} gives a name more than one value.")
     else:
         rows = list(rows_of(lines, separator, source))
+        if not any(fields[-1] for _, fields in rows):  # Each line ends in a separator.
+            rows = [(line, fields[:-1]) for line, fields in rows]
         header = rows.pop(0)[1] if len(rows) > 1 and not any(map(is_number, rows[0][1])) else None
         for line, fields in rows:
             if len(fields) != len(header or rows[0][1]):

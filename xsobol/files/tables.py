@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 
-from xsobol.files.text import Numbers
+from xsobol.files.text import Numbers, without_comment
 from xsobol.refusals import listing
 
 SEPARATORS = (";", "\t", ",", "|", " ")
@@ -90,7 +90,7 @@ def _table(
 
     def checked() -> Iterator[tuple[int, list[str]]]:
         for line, fields in rows:
-            is_comment = fields[0].startswith("#") and fields[0].upper() != "#N/A"
+            is_comment = fields[0] and not without_comment(fields[0])
             if is_comment or fields == header:  # Joined files repeat their header.
                 continue
             # A first column without a name is the index that pandas and R write.

@@ -18,6 +18,8 @@ _NUMBER = re.compile(
 )
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "+nan", "null", "none"}
 _INFINITE = re.compile(r"[+-]?inf(inity)?")
+# Neither a spreadsheet's #DIV/0! nor a C library's 1.#INF starts a comment.
+_COMMENT = re.compile(r"(?<![0-9]\.)#(?![A-Z/0]+[!?]|N/A).*")
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
@@ -51,15 +53,19 @@ def _encoding(path: Path) -> str:
                 return encoding
         if b"\0" in head or head.startswith(b"PK\3\4"):
             raise ValueError(f"{path} is not text. Save a spreadsheet as CSV first.")
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        try:
-            while head:
-                decoder.decode(head)
-                head = file.read(2**20)
-            decoder.decode(b"", final=True)
-        except UnicodeDecodeError:
-            return "cp1252"
-        return "utf-8"
+        decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
+        found: set[str] = set()
+        while head:
+            text = decoder.decode(head, final=not (head := file.read(2**20)))
+            found |= set() if text.isascii() else set(text)
+    strays = {letter for letter in found if "\udc80" <= letter <= "\udcff"}
+    if strays and not "".join(found - strays).isascii():
+        raise ValueError(f"{path} is neither UTF-8 nor cp1252 throughout. Save it as UTF-8.")
+    return "cp1252" if strays else "utf-8"
+
+
+def without_comment(line: str) -> str:
+    return _COMMENT.sub("", line)
 
 
 def _normalised(text: str) -> str:
