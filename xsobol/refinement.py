@@ -113,8 +113,9 @@ def refine(
 
     if wide and tolerance is not None:
         warnings.warn(
-            f"max_runs = {max_runs:,} ended the study at n = {n:,}, with {len(wide)} of the factors "
-            f"outside the tolerance of {tolerance}. Call again with a larger budget to carry on.",
+            f"max_runs = {max_runs:,} ended the study at n = {n:,}, with {len(wide)} of the "
+            f"factors outside the tolerance of {tolerance}. Call again with a larger budget to "
+            "carry on.",
             stacklevel=2,
         )
     attrs = {"stopped": "max_runs" if wide else "tolerance", "runs": spent, "max_runs": max_runs}
@@ -210,9 +211,8 @@ class _Stage:
         for result in self.judged.values():
             varies = result.total_order.notnull().any(FACTOR)
             for name in (name for name in _INDICES if name in result):
-                low, high = (result[f"{name}_ci"].sel({BOUND: bound}) for bound in ("low", "high"))
                 # An interval on a log scale reaches farther on one side.
-                half_width = np.maximum(high - result[name], result[name] - low).fillna(np.inf)
+                half_width = abs(result[f"{name}_ci"] - result[name]).fillna(np.inf).max(BOUND)
                 counted = result[name].notnull() if name == "first_order" else varies
                 for factor, values in half_width.where(counted).groupby(FACTOR):
                     known = values.values[values.notnull().values]

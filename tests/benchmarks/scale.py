@@ -66,7 +66,8 @@ def large_store():
             seconds, _, peak = in_new_process(analyse_to_zarr, Path(name))
             assert (xr.open_zarr(f"{name}/indices.zarr", consolidated=False).n_valid == n).all()
         print(
-            f"  n = {n:,}, {cells:,} cells, {outputs.nbytes / 1e9:.1f} GB: {seconds:.1f} s, peak {peak:.2f} GB",
+            f"  n = {n:,}, {cells:,} cells, {outputs.nbytes / 1e9:.1f} GB: {seconds:.1f} s, peak "
+            f"{peak:.2f} GB",
             flush=True,
         )
         found.append((seconds, peak))
@@ -93,7 +94,8 @@ def streaming(n=105_000):
         seconds, after = time.perf_counter() - began, client.run(worker_state)
     assert after.keys() == before.keys(), "A worker was restarted."
     print(
-        f"\n{outputs.nbytes / 1e9:.0f} GB of output with no store, on two workers of 1 GB: {seconds:.0f} s"
+        f"\n{outputs.nbytes / 1e9:.0f} GB of output with no store, on two workers of 1 GB: "
+        f"{seconds:.0f} s"
     )
     verdict("the larger peak, in GB", max(peak for _, peak, _ in after.values()), at_most=1)
     verdict("bytes spilled", sum(spilled for *_, spilled in after.values()), at_most=0)
@@ -114,7 +116,8 @@ def many_draws():
         leading, seconds, peak = in_new_process(daily_study, folder)
     assert abs(leading - 1 / (np.arange(1, 101) ** -2.0).sum()) < 0.01
     print(
-        f"\n100 factors, 45,000 draws and 365 days at n = 1024, into a store and analysed: {seconds:.0f} s"
+        "\n100 factors, 45,000 draws and 365 days at n = 1024, into a store and analysed: "
+        f"{seconds:.0f} s"
     )
     verdict("peak in GB", peak, at_most=2)
 
@@ -132,7 +135,8 @@ def two_workers():
                 xs.evaluate(model, xs.sample(inputs(), 1024, rng=0), store=f"{folder}/study.zarr")
             seconds.append(time.perf_counter() - began)
     print(
-        f"\nA pure-Python model, 12,288 runs: {seconds[0]:.1f} s on one worker, {seconds[1]:.1f} s on two"
+        f"\nA pure-Python model, 12,288 runs: {seconds[0]:.1f} s on one worker, {seconds[1]:.1f} s "
+        "on two"
     )
     verdict("times as fast", seconds[0] / seconds[1], at_least=1.7)
 
@@ -156,7 +160,8 @@ def large_graph():
     ]:
         (tasks, pieces, held), seconds, _ = in_new_process(optimised_graph, shape, piece)
         print(
-            f"\n{4 * np.prod(shape) / 1e12:.1f} TB as {shape}, in {pieces:,} pieces of {4 * np.prod(piece) / 1e6:.0f} MB"
+            f"\n{4 * np.prod(shape) / 1e12:.1f} TB as {shape}, in {pieces:,} pieces of "
+            f"{4 * np.prod(piece) / 1e6:.0f} MB"
         )
         print(f"  {tasks:,} tasks, which take {held / 1e9:.2f} GB on the client")
         verdict("seconds to build and optimise", seconds, at_most=60)

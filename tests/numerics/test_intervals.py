@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -12,7 +14,7 @@ def test_jackknife_equals_leaving_out_each_of_sixteen_batches():
     replicates = np.array(
         [
             xs.analyze(outputs.drop_isel(iteration=range(low, high)), interval=None).first_order
-            for low, high in zip(edges, edges[1:])
+            for low, high in pairwise(edges)
         ]
     )
     error = np.sqrt(15 * replicates.var(axis=0))

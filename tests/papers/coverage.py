@@ -68,7 +68,7 @@ def level_e(repeats=1000, sizes=(1024, 8192), n_of_truth=2**21):
 
 
 def refinement(repeats=200, tolerance=0.05):
-    """`needed` is the least study, by doubling, at which every index is within the tolerance in 95% of repeats."""
+    """`needed` is the least study in which each index meets the tolerance in 95% of repeats."""
     rows = {}
     for name, model in MODELS.items():
         options = {"max_runs": 10**6, "tolerance": tolerance, "vectorized": True}

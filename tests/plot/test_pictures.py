@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -84,7 +86,7 @@ def test_a_hundred_factors_stay_legible():
     figure = xs.plot.bars(xs.analyze(outputs_of(xs.models.G(range(100)), 16)))
     figure.canvas.draw()
     boxes = [label.get_window_extent() for label in figure.axes[0].get_yticklabels()]
-    assert not any(upper.overlaps(lower) for upper, lower in zip(boxes, boxes[1:]))
+    assert not any(upper.overlaps(lower) for upper, lower in pairwise(boxes))
     assert figure.axes[0].get_title("right") == "the leading 25 of 100 factors"
 
 

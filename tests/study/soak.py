@@ -36,7 +36,7 @@ def model(a, b, c):
 
 
 def work(store, address):
-    """The client. It announces each stage and then waits, so that a kill lands where it is aimed."""
+    """The client. It announces each stage and waits, so that a kill lands where it is aimed."""
     with Client(address) if address else nullcontext():
         for stage, size in STAGES.items():
             print(stage, flush=True)
@@ -56,7 +56,7 @@ def work(store, address):
 
 
 def attempt(store, client, target=None, delay=0.0, victim="client"):
-    """Run the stages. Kill the victim so long into the target. Say whether it was still under way."""
+    """Kill the victim so long into the target stage. Say whether that was still under way."""
     address = client.scheduler.address if client else ""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": None, "text": True}
     landed = False

@@ -198,9 +198,10 @@ class _Graph:
             layer, lead = f"{name}-{self.name}", (0,) * values.ndim
             keys = {(layer, *lead, *block): result for block, result in blocks.items()}
             tasks = {key: Task(key, getitem, result, name) for key, result in keys.items()}
-            layers = {**graph.layers, layer: tasks}, {**graph.dependencies, layer: {shared}}
+            layers: dict[str, Any] = {**graph.layers, layer: tasks}
+            whole = HighLevelGraph(layers, {**graph.dependencies, layer: {shared}})
             all_chunks = (*((size,) for size in values.shape), *chunks)
-            return da.Array(HighLevelGraph(*layers), layer, all_chunks, dtype=values.dtype)
+            return da.Array(whole, layer, all_chunks, dtype=values.dtype)
 
         return {name: variable(name, values) for name, values in example.items()}
 

@@ -168,8 +168,9 @@ class _Request:
         if formula := FORMULAS.get(self.interval or ""):
             if unsuited := [name for name in names if name not in formula.estimators]:
                 raise ValueError(
-                    f"interval={self.interval!r} is for the estimator {formula.estimators[0]!r}, on "
-                    f"the scheme 'saltelli', not for {listing(unsuited)}. 'jackknife' serves any."
+                    f"interval={self.interval!r} is for the estimator {formula.estimators[0]!r}, "
+                    f"on the scheme 'saltelli', not for {listing(unsuited)}. 'jackknife' serves "
+                    "any."
                 )
             if self.order > 1 or self.aggregate is not None:
                 raise ValueError(

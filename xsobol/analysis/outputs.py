@@ -52,14 +52,15 @@ def _require_dims(outputs: Outputs, dims: Sequence[Hashable]) -> None:
     subject = f"The output {outputs.name!r}" if getattr(outputs, "name", None) else "The output"
     if absent := [dim for dim in dims if dim not in outputs.dims]:
         raise ValueError(
-            f"{subject} needs the dims {listing(absent)}, but has {listing(outputs.dims) or 'none'}."
+            f"{subject} needs the dims {listing(absent)}, but has "
+            f"{listing(outputs.dims) or 'none'}."
         )
     if empty := [dim for dim, size in outputs.sizes.items() if not size]:
         raise ValueError(f"{subject} is empty along {listing(empty)}.")
 
 
 def unloaded(variable: xr.Variable) -> xr.Variable:
-    """Chunk a file that was opened without chunks, since asking for its data would load it whole."""
+    """Chunk a file that was opened without chunks, whose data would otherwise load whole."""
     on_disk = variable.chunks is None and not variable._in_memory
     return variable.chunk(dict.fromkeys(variable.dims, "auto")) if on_disk else variable
 

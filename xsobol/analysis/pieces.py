@@ -67,7 +67,7 @@ class DaskPieces:
     def __init__(self, array: da.Array, needs: Needs) -> None:
         self.array = array
         n, runs = array.shape[:2]
-        widest = array.chunksize[2:]
+        widest = [int(size) for size in array.chunksize[2:]]
         row_bytes = runs * array.itemsize
         most_cells = cells_per_pass = max(1, MOST_BYTES_HELD // needs.state_bytes_per_cell)
         if needs.all_iterations:

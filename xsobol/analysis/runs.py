@@ -109,7 +109,7 @@ class Runs:
         )
 
     def higher_stencils(self, estimator: Estimator, scheme: str, order: int) -> Stencils:
-        """The stencils for interactions: a run for each subset if there are such, else all pairs."""
+        """For interactions: all pairs of symmetric runs, or else a stencil for each subset."""
         if scheme in ("owen", "multi"):
             raise ValueError(
                 f"{estimator.name!r} gives no interactions on these runs. For order={order}, use "
@@ -122,8 +122,9 @@ class Runs:
                 a, b, ab, ba = map(self.positions, PREFIXES["symmetric"])
                 return interactions.all_pairs(a[0], b[0], ab, ba)
             raise ValueError(
-                f"The scheme 'symmetric' gives order={order} only with the runs of all factors, and "
-                f"at most {_MOST_FACTORS_FOR_ALL_TERMS} of them. Use order=2, or the scheme 'full'."
+                f"The scheme 'symmetric' gives order={order} only with the runs of all factors, "
+                f"and at most {_MOST_FACTORS_FOR_ALL_TERMS} of them. Use order=2, or the scheme "
+                "'full'."
             )
         if self.scheme != "full" and (count > 2 or not all_known or self.missing("saltelli")):
             self.first_complete(["symmetric"], f"order={order}")

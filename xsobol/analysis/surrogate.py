@@ -66,7 +66,7 @@ def _surrogate(
     unit: np.ndarray, moved: np.ndarray, sides: int, steps: list[np.ndarray]
 ) -> Surrogate:
     """`moved` says which inputs belong to each factor. Those of no factor here are left out."""
-    if steps and not np.allclose(*steps, rtol=0, atol=1e-6, equal_nan=True):
+    if steps and not np.allclose(steps[0], steps[1], rtol=0, atol=1e-6, equal_nan=True):
         raise ValueError(f"The design's points are not those behind these outputs. {_REMEDY}")
     used = moved.any(axis=0)
     return Surrogate(unit[:, :, used], moved[:, used].argmax(axis=0), len(moved), sides)

@@ -14,7 +14,7 @@ _users = 0
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """The setting is the whole process's, so the first task in sets it and the last out resets it."""
+    """The limit is the whole process's, so the first task in sets it and the last out lifts it."""
     global _users
     with _lock:
         if not _users:

@@ -26,9 +26,8 @@ def analyze(
     storage_options: dict[str, Any], **options: Any,
 ) -> None:  # fmt: skip
     if report:
-        from xsobol.cli.report import (
-            write_report,  # Missing matplotlib should stop us before the work.
-        )
+        # If matplotlib is missing, this stops us before the work.
+        from xsobol.cli.report import write_report
 
         check_target(report, overwrite)
     study, outputs = _opened(store, storage_options, variables, output, overwrite, options)
@@ -61,8 +60,8 @@ def analyze(
 
 
 def screen(
-    store: str, output: Path | None, variables: tuple[str, ...], overwrite: bool, workers: int | None,
-    scheduler: str | None, storage_options: dict[str, Any], **options: Any,
+    store: str, output: Path | None, variables: tuple[str, ...], overwrite: bool,
+    workers: int | None, scheduler: str | None, storage_options: dict[str, Any], **options: Any,
 ) -> None:  # fmt: skip
     study, outputs = _opened(store, storage_options, variables, output, overwrite, options)
     every_cell = xs.screen(outputs, **options)
@@ -79,11 +78,13 @@ def screen(
         possible = found.attrs["n"] * (2 if "interaction_effect" in found else 1)
         if (fewest := int(found.n_valid.min())) < possible:
             warnings.append(
-                f"{name}: up to {possible - fewest} of a factor's {possible} effects were left out, for want of a finite value or a step."
+                f"{name}: up to {possible - fewest} of a factor's {possible} effects were left "
+                "out, for want of a finite value or a step."
             )
         if not found.signed.all():
             click.echo(
-                "Where mu is nan the factor has no signed step, and mu* is its mean absolute change."
+                "Where mu is nan the factor has no signed step, and mu* is its mean absolute "
+                "change."
             )
     _warn(warnings)
 
@@ -117,9 +118,9 @@ def _opened(
     outputs = study.outputs
     for name in variables:
         require_known("output", name, _each(outputs))
-    return study, outputs[list(variables)] if variables and isinstance(
-        outputs, xr.Dataset
-    ) else outputs
+    if variables and isinstance(outputs, xr.Dataset):
+        outputs = outputs[list(variables)]
+    return study, outputs
 
 
 def _each(outputs: xr.DataArray | xr.Dataset) -> Mapping[str, xr.DataArray]:

@@ -16,7 +16,8 @@ def demo(folder: Path, n: int, coarsen: int) -> None:
     design = xs.sample(model.inputs, n, rng=0)
     rows, columns = model.terrain.shape
     click.echo(
-        f"Running a snow model {n * design.sizes['run']} times, on {rows} by {columns} cells of real terrain."
+        f"Running a snow model {n * design.sizes['run']} times, on {rows} by {columns} cells of "
+        "real terrain."
     )
     outputs = xs.evaluate(model, design, store=folder / "study.zarr", vectorized=True)
 

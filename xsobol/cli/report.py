@@ -15,7 +15,8 @@ from xsobol.cli.summary import Views, ranked_table
 from xsobol.files.saving import replacing
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff }
+body { max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
 h2 { border-bottom: 1px solid #ccc; margin-top: 2.5rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1rem 0 }
 th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
@@ -77,7 +78,8 @@ def _figure(caption: str, figure: Figure) -> str:
     width = round(100 * figure.get_figwidth())
     plt.close(figure)
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return f'<figure><img width="{width}" alt="{escape(caption)}" src="{source}"><figcaption>{escape(caption)}</figcaption></figure>'
+    picture = f'<img width="{width}" alt="{escape(caption)}" src="{source}">'
+    return f"<figure>{picture}<figcaption>{escape(caption)}</figcaption></figure>"
 
 
 def write_report(
@@ -98,7 +100,8 @@ def write_report(
         parts.append(f"<h2>{escape(str(settings.get('output', output)))}</h2>")
         if "aggregate" in settings:
             parts.append(
-                f"<p>The table pools {escape(settings['aggregate'])}, weighting each cell by its variance.</p>"
+                f"<p>The table pools {escape(settings['aggregate'])}, weighting each cell by its "
+                "variance.</p>"
             )
         parts.append(ranked_table(found["overall"]).to_html(index=False, border=0, escape=True))
         parts += [_figure(caption, figure) for _, caption, figure in pictures(found)]
@@ -112,8 +115,8 @@ def write_report(
         f'<link rel="icon" href="data:,"><title>{title}</title><style>{_STYLE}</style>'
     )
     with replacing(path) as draft:
-        body = "\n".join(parts)
+        body = "\n".join(["<body>", *parts, "</body>"])
         draft.write_text(
-            f'<!doctype html>\n<html lang="en"><head>{head}</head>\n<body>\n{body}\n</body></html>\n',
+            f'<!doctype html>\n<html lang="en"><head>{head}</head>\n{body}</html>\n',
             "utf-8",
         )

@@ -26,7 +26,8 @@ _CAUSES_SHOWN = 5
 
 def sample(
     inputs: Path, n: int, store: str, seed: int | None, scheme: str, sampler: str,
-    scheme_options: dict[str, str], table: Path | None, overwrite: bool, storage_options: dict[str, Any],
+    scheme_options: dict[str, str], table: Path | None, overwrite: bool,
+    storage_options: dict[str, Any],
 ) -> None:  # fmt: skip
     design = xs.sample(
         xs.read_inputs(inputs), n, scheme=_scheme(scheme, scheme_options), sampler=sampler, rng=seed
@@ -60,15 +61,16 @@ def _scheme(name: str, options: dict[str, str]) -> Any:
 
 def run(
     store: str, model: str | None, command: str | None, input_files: tuple[str, ...],
-    output_file: str | None, variables: tuple[str, ...], timeout: float | None, workdir: Path | None,
-    workers: int | None, scheduler: str | None, **options: Any,
+    output_file: str | None, variables: tuple[str, ...], timeout: float | None,
+    workdir: Path | None, workers: int | None, scheduler: str | None, **options: Any,
 ) -> None:  # fmt: skip
     if (model is None) == (command is None):
         raise ValueError("Give either --model module:function or --command.")
     if command is None:
         if input_files or output_file or variables or timeout or workdir:
             raise ValueError(
-                "--input-file, --output-file, --variable, --timeout and --workdir go with --command."
+                "--input-file, --output-file, --variable, --timeout and --workdir go with "
+                "--command."
             )
         function = _imported(str(model))
     elif options["vectorized"]:
@@ -95,11 +97,8 @@ def _named_template(given: str) -> tuple[str, str]:
     if equals:
         return name, path
     template = Path(given)
-    return template.stem if template.suffix in (
-        ".in",
-        ".tpl",
-        ".template",
-    ) else template.name, given
+    is_marked = template.suffix in (".in", ".tpl", ".template")
+    return (template.stem if is_marked else template.name), given
 
 
 def _imported(address: str) -> Any:
@@ -138,7 +137,8 @@ def status(store: str, storage_options: dict[str, Any]) -> None:
 def _summary(study: Study) -> str:
     counts = study.counts
     skipped = f", {counts['skipped']} skipped" if counts["skipped"] else ""
-    return f"{sum(counts.values())} runs in the study: {counts['done']} done, {counts['failed']} failed, {counts['pending']} missing{skipped}."
+    states = f"{counts['done']} done, {counts['failed']} failed, {counts['pending']} missing"
+    return f"{sum(counts.values())} runs in the study: {states}{skipped}."
 
 
 def _show(study: Study) -> None:
@@ -156,11 +156,13 @@ def _show(study: Study) -> None:
     for kind, count in causes[:_CAUSES_SHOWN]:
         alike = errors[kinds == kind]
         click.echo(
-            f"{count} failed (run ids {_ranges(alike.run_id.to_numpy())}), such as: {alike.error.iloc[0]}"
+            f"{count} failed (run ids {_ranges(alike.run_id.to_numpy())}), such as: "
+            f"{alike.error.iloc[0]}"
         )
     if causes[_CAUSES_SHOWN:]:
         click.echo(
-            f"{sum(count for _, count in causes[_CAUSES_SHOWN:])} failed otherwise; open_study(store).errors lists all."
+            f"{sum(count for _, count in causes[_CAUSES_SHOWN:])} failed otherwise; "
+            "open_study(store).errors lists all."
         )
 
 

@@ -94,12 +94,14 @@ def run_warnings(counts: Mapping[str, int]) -> list[str]:
     total, found = sum(counts.values()), []
     if counts["failed"]:
         found.append(
-            f"{counts['failed']} of {total} runs failed. If they fail in one part of the input space, the indices "
-            "describe only the rest. 'xsobol status' shows why, and 'xsobol run --retry' runs them again."
+            f"{counts['failed']} of {total} runs failed. If they fail in one part of the input "
+            "space, the indices describe only the rest. 'xsobol status' shows why, and 'xsobol "
+            "run --retry' runs them again."
         )
     if counts["pending"]:
         found.append(
-            f"{counts['pending']} of {total} runs are missing. 'xsobol run' or 'xsobol collect' adds them."
+            f"{counts['pending']} of {total} runs are missing. 'xsobol run' or 'xsobol collect' "
+            "adds them."
         )
     return found
 
@@ -110,7 +112,8 @@ def index_warnings(overall: xr.Dataset) -> list[str]:
         return ["There are no indices: the output is constant, or too few of its runs are finite."]
     if fewest < n:
         found.append(
-            f"Up to {n - fewest} of {n} iterations were left out of a factor's indices, for want of a finite value."
+            f"Up to {n - fewest} of {n} iterations were left out of a factor's indices, for want "
+            "of a finite value."
         )
     intervals = [overall[name] for name in ("first_order_ci", "total_order_ci") if name in overall]
     widest = max(
@@ -123,11 +126,13 @@ def index_warnings(overall: xr.Dataset) -> list[str]:
     elif widest > _WIDE:
         wanted = n * 2 ** int(np.ceil(2 * np.log2(widest / _WIDE)))
         found.append(
-            f"The intervals are wide: up to ±{widest:.2f}. Sample again with n = {wanted} or more for about "
-            f"±{_WIDE}; the runs made so far are kept. The estimator control-variate may also help."
+            f"The intervals are wide: up to ±{widest:.2f}. Sample again with n = {wanted} or more "
+            f"for about ±{_WIDE}; the runs made so far are kept. The estimator control-variate may "
+            "also help."
         )
     if overall.get("heavy_tailed", False):
         found.append(
-            "A few runs hold most of the variance, so the intervals may be too narrow. Raise n, or analyse the output's logarithm."
+            "A few runs hold most of the variance, so the intervals may be too narrow. Raise n, "
+            "or analyse the output's logarithm."
         )
     return found

@@ -40,8 +40,8 @@ class Assessment:
         comparisons = self.runs**2 * cube.shape[-1]
         if comparisons > _MOST_COMPARISONS:
             raise ValueError(
-                f"The discrepancy of {self.runs:,} runs takes {comparisons:.0e} comparisons, and the "
-                f"limit is {_MOST_COMPARISONS:.0e}. Assess a design of fewer iterations."
+                f"The discrepancy of {self.runs:,} runs takes {comparisons:.0e} comparisons, and "
+                f"the limit is {_MOST_COMPARISONS:.0e}. Assess a design of fewer iterations."
             )
         points = cube.variable.values.reshape(self.runs, -1)
         return float(qmc.discrepancy(points, method="L2-star", workers=-1))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -39,8 +40,11 @@ def blueprint_of(design: xr.Dataset) -> Blueprint:
     original: Blueprint | None = design.encoding.get("blueprint")
     intact = set()
     if original and original.runs == runs and np.array_equal(original.iterations, iterations):
-        tasks = {name: getattr(values.data, "name", None) for name, values in design.variables.items()
-                 if name not in design.indexes}  # fmt: skip
+        tasks = {
+            name: getattr(values.data, "name", None)
+            for name, values in design.variables.items()
+            if name not in design.indexes
+        }
         intact = {name for name in original.drawn if tasks.get(name) == original.task_name(name)}
     if original and intact == set(original.drawn) and list(design) == list(original.variables):
         relabelled = {
@@ -164,9 +168,9 @@ def _read_variable(
             whole = factor is None or frame.shown(factor).all()
             return Variable(template, matrices.dtype, stacked, factor), matrices, bool(whole)
     raise ValueError(
-        f"The design's values of {values.name!r} are not what its run labels say: they should follow "
-        "one factor, and repeat wherever two runs share it. Edit an input alike in all runs, and "
-        "derive anything that mixes factors inside the model."
+        f"The design's values of {values.name!r} are not what its run labels say: they should "
+        "follow one factor, and repeat wherever two runs share it. Edit an input alike in all "
+        "runs, and derive anything that mixes factors inside the model."
     )
 
 
@@ -193,7 +197,7 @@ def _trusted_quantiles(
         return (), ()
     cube = design[UNIT_CUBE].variable.compute()
     factors = [variable.factor for variable in frame.variables.values()]
-    stepped = (
+    stepped: Any = (
         design[UNIT_STEP].notnull().any(ITERATION).values if UNIT_STEP in design.coords else []
     )
     with_steps = {run.factors[0] for run, has_step in zip(frame.runs, stepped) if has_step}

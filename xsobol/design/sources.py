@@ -182,7 +182,8 @@ def _marginal(name: str, given: Input) -> Source:
     parameter_shape = np.shape(quantile(np.asarray(0.5)))
     if parameter_shape != template.shape[template.ndim - len(parameter_shape) :]:
         raise ValueError(
-            f"its parameters have the shape {parameter_shape}, but its coords give {template.shape}."
+            f"its parameters have the shape {parameter_shape}, but its coords give "
+            f"{template.shape}."
         )
     probed = quantile(_PROBES.reshape(-1, *[1] * len(parameter_shape)))
     if not np.isfinite(probed).all():

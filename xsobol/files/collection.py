@@ -24,7 +24,7 @@ from xsobol.study.stored_outputs import create_outputs
 from xsobol.tiles import power_of_two
 
 _SHARED_BLOCK_BYTES = 2**22
-"""Small results share chunks up to this size. Larger ones have their own, and are never rewritten."""
+"""Small results share chunks up to this size. Larger ones have their own, written once."""
 
 
 def collect(
@@ -128,8 +128,8 @@ class _Collector:
         ids, samples = delivery.ids, len(delivery.ids) if delivery.stacked else None
         if (unknown := (ids < 0) | (ids >= len(self.place_of))).any():
             raise ValueError(
-                f"{delivery.source} has the run ids {listing(ids[unknown])}, but the study's go from 0 to "
-                f"{len(self.place_of) - 1}. Nothing was collected."
+                f"{delivery.source} has the run ids {listing(ids[unknown])}, but the study's go "
+                f"from 0 to {len(self.place_of) - 1}. Nothing was collected."
             )
         try:
             self.form = self.form or Form.of(delivery.result, samples)
@@ -144,8 +144,8 @@ class _Collector:
             {k: values[k].astype(o.dtype).reshape(len(ids), *o.shape) for k, o in outputs.items()},
         )
 
-    def _rows_and_columns(self, runs: _Runs) -> tuple[np.ndarray, ...]:
-        return np.unravel_index(runs.places, self.study.shape)
+    def _rows_and_columns(self, runs: _Runs) -> tuple[np.ndarray, np.ndarray]:
+        return np.divmod(runs.places, self.study.shape[1])
 
     def check(self, delivery: Delivery) -> None:
         if not len(delivery.ids):
@@ -172,7 +172,8 @@ class _Collector:
         if (conflicts := self.digests[good.places] != digests).any():
             raise ValueError(
                 f"{delivery.source} conflicts with other results for the run ids "
-                f"{listing(np.unique(delivery.ids[succeeded][conflicts]))}. Remove the wrong ones. Nothing was collected."
+                f"{listing(np.unique(delivery.ids[succeeded][conflicts]))}. Remove the wrong ones. "
+                "Nothing was collected."
             )
 
     def _check_inputs(self, delivery: Delivery, runs: _Runs) -> None:
@@ -186,8 +187,9 @@ class _Collector:
                 slack = 0.05 * np.ptp(expected) + 0.01 * np.abs(expected) + 0.005
                 if (differs := np.abs(delivery.inputs[name] - expected) > slack).any():
                     raise ValueError(
-                        f"{delivery.source} has other values of the input {name!r} than the study, at the run "
-                        f"ids {listing(delivery.ids[differs])}. Is it from another study? Nothing was collected."
+                        f"{delivery.source} has other values of the input {name!r} than the study, "
+                        f"at the run ids {listing(delivery.ids[differs])}. Is it from another "
+                        "study? Nothing was collected."
                     )
 
     def take(self, delivery: Delivery) -> _Runs:

@@ -69,7 +69,8 @@ class Command:
             raise ValueError("The command is empty.")
         if operators := {"|", "<", ">", ">>", "&&", "||", ";"}.intersection(arguments):
             raise ValueError(
-                f"No shell runs the command, so it cannot hold {listing(operators)}. Put that in a script."
+                f"No shell runs the command, so it cannot hold {listing(operators)}. Put that in a "
+                "script."
             )
         if self.timeout is not None and not self.timeout > 0:
             raise ValueError(f"timeout must be a positive number of seconds, not {self.timeout}.")

@@ -151,7 +151,8 @@ class Reader:
         for line, fields in table.rows:
             if len(fields) < len(table.header):
                 raise ValueError(
-                    f"{path}, line {line} has {len(fields)} of {len(table.header)} columns. Was it cut short?"
+                    f"{path}, line {line} has {len(fields)} of {len(table.header)} columns. Was it "
+                    "cut short?"
                 )
             for i, values, is_input in places:
                 try:
@@ -182,7 +183,8 @@ def _paths(results: Any) -> list[Path]:
         isinstance(each, str | os.PathLike) for each in given
     ):
         raise ValueError(
-            f"results must be a table, labelled arrays, a mapping or paths, not {type(results).__name__}."
+            "results must be a table, labelled arrays, a mapping or paths, not "
+            f"{type(results).__name__}."
         )
     paths = []
     for path in map(Path, given):

@@ -167,8 +167,9 @@ def _from_salib_file(path: Path, lines: list[str]) -> Entries:
     separator = min(readings, key=lambda separator: len(misfits(readings[separator])))
     if bad := misfits(readings[separator]):
         raise ValueError(
-            f"{path}, line {bad[0]}: expected 'name lower upper [group [dist]]', as in a SALib parameter "
-            f"file, not {lines[bad[0] - 1].strip()[:60]!r}. A table needs a header with a column 'name'."
+            f"{path}, line {bad[0]}: expected 'name lower upper [group [dist]]', as in a SALib "
+            f"parameter file, not {lines[bad[0] - 1].strip()[:60]!r}. A table needs a header with "
+            "a column 'name'."
         )
     numbers = Numbers(str(path), commas_are_usual=separator == ";")
     rows = [

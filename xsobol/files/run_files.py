@@ -44,13 +44,13 @@ def read_netcdf(
             chosen = chosen.load().drop_attrs(deep=False)
     except (OSError, ValueError, TypeError, IndexError, KeyError, RuntimeError) as error:
         raise ValueError(f"{path} cannot be read as NetCDF: {str(error).rstrip('.')}.") from error
-    for name, values in chosen.data_vars.items():
+    for key, values in chosen.data_vars.items():
         # What a program never wrote holds NetCDF's default fill value, which xarray leaves in.
         if (
             values.dtype.kind == "f"
             and (unwritten := values.values == np.float32(9.96921e36)).any()
         ):
-            chosen[name] = values.copy(data=np.where(unwritten, np.nan, values))
+            chosen[key] = values.copy(data=np.where(unwritten, np.nan, values))
     return (next(iter(chosen.values())) if len(chosen) == 1 else chosen), run_id
 
 

@@ -27,13 +27,13 @@ def input_columns(blueprint: Blueprint) -> list[str]:
 def check_width(blueprint: Blueprint) -> None:
     if (width := blueprint.bytes_per_run // 8) > MOST_COLUMNS:
         raise ValueError(
-            f"A table of these inputs has {width:,} columns, and the limit is {MOST_COLUMNS:,}. Let the "
-            "jobs read open_study(store).design, or use a Command with an input file."
+            f"A table of these inputs has {width:,} columns, and the limit is {MOST_COLUMNS:,}. "
+            "Let the jobs read open_study(store).design, or use a Command with an input file."
         )
 
 
 def write_run_table(study: StudyStore, path: Path) -> int:
-    """Write the id and the inputs of each run that is not done, in order of id. Give their number."""
+    """Write the id and inputs of each run that is not done, in order of id. Give their number."""
     blueprint, ids = study.blueprint, study.read_table("id")
     header = ["run_id", ITERATION, RUN, *input_columns(blueprint)]
     all_rows, all_columns = np.nonzero(study.status != DONE)

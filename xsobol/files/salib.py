@@ -54,7 +54,8 @@ def from_salib(
         sample = np.asarray(X)
         if sample.shape != (rows, len(inputs)):
             raise ValueError(
-                f"X has the shape {sample.shape}, but there are {rows} outputs and {len(inputs)} inputs."
+                f"X has the shape {sample.shape}, but there are {rows} outputs and {len(inputs)} "
+                "inputs."
             )
         layouts = {k: runs for k, runs in layouts.items() if _follows(sample, runs, factor_of)}
         if not layouts:
@@ -70,7 +71,8 @@ def from_salib(
     if not fitting:
         sizes = " or ".join(str(len(runs)) for runs in stated.values())
         raise ValueError(
-            f"Y has {rows} rows, which is no multiple of the {sizes} runs of an iteration. Keep failed runs as NaN."
+            f"Y has {rows} rows, which is no multiple of the {sizes} runs of an iteration. Keep "
+            "failed runs as NaN."
         )
     if len(fitting) > 1:
         raise ValueError(f"{rows} rows fit both of SALib's layouts. Give calc_second_order, or X.")

@@ -60,7 +60,8 @@ def save(result: xr.Dataset | xr.DataTree, path: Path) -> None:
         else:
             if (values := result.nbytes // 8) > _MOST_CSV_VALUES:
                 raise ValueError(
-                    f"{values:,} values are past the limit of {_MOST_CSV_VALUES:,} for CSV. Use Zarr."
+                    f"{values:,} values are past the limit of {_MOST_CSV_VALUES:,} for CSV. Use "
+                    "Zarr."
                 )
             frames = {name: _frame(node.compute()) for name, node in by_output(result).items()}
             table = (
@@ -81,8 +82,8 @@ def _frame(result: xr.Dataset) -> pd.DataFrame:
         }
         result = result.drop_vars(name).assign(bounds)
     kinds: dict[tuple[bool, bool], list[str]] = {}
-    for name, values in result.data_vars.items():
-        kinds.setdefault((FACTOR_2 in values.dims, TERM in values.dims), []).append(str(name))
+    for key, values in result.data_vars.items():
+        kinds.setdefault((FACTOR_2 in values.dims, TERM in values.dims), []).append(str(key))
     frames = [result[names].to_dataframe().reset_index() for _, names in sorted(kinds.items())]
     table = pd.concat(frames, ignore_index=True)
     leading = [name for name in (FACTOR, FACTOR_2, TERM) if name in table]

@@ -98,8 +98,8 @@ def _table(
                 field for i, field in enumerate(fields) if i and (i >= len(header) or not header[i])
             ):
                 raise ValueError(
-                    f"{source}, line {line} has a value under no column name. If commas separate the "
-                    "columns, numbers need decimal points."
+                    f"{source}, line {line} has a value under no column name. If commas separate "
+                    "the columns, numbers need decimal points."
                 )
             yield line, [fields[i] for i in named if i < len(fields)]
 

@@ -96,8 +96,8 @@ class Numbers:
             if plain in _MISSING or _INFINITE.fullmatch(plain):
                 return float("nan" if plain in _MISSING else plain)
             raise ValueError(
-                f"{self.source}, line {line}: {text.strip()[:40]!r} is not a number. Write it plainly, "
-                "without units or thousands separators."
+                f"{self.source}, line {line}: {text.strip()[:40]!r} is not a number. Write it "
+                "plainly, without units or thousands separators."
             )
         if "," in plain:
             self._with_comma = self._with_comma or f"{plain!r} on line {line}"
@@ -109,8 +109,8 @@ class Numbers:
     def finish(self) -> None:
         if self._with_comma and self._with_point:
             raise ValueError(
-                f"{self.source} has both {self._with_comma} and {self._with_point}. Use one decimal "
-                "mark throughout, and no thousands separators."
+                f"{self.source} has both {self._with_comma} and {self._with_point}. Use one "
+                "decimal mark throughout, and no thousands separators."
             )
         if self._with_comma and not (self._comma_is_certain or self.commas_are_usual):
             raise ValueError(

@@ -43,7 +43,8 @@ class Snow:
         """Elevation in metres over `(lat, lon)`."""
         from matplotlib import cbook
 
-        with cbook.get_sample_data("jacksboro_fault_dem.npz") as data:  # type: ignore[union-attr]
+        archive: Any = cbook.get_sample_data("jacksboro_fault_dem.npz")
+        with archive as data:
             rows, columns = data["elevation"].shape
             north = max(data["ymin"], data["ymax"])
             coords = {

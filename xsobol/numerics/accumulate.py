@@ -95,6 +95,7 @@ def _sum_segment(
 
     def over(rows: slice, tile: slice) -> Sums:
         part, about = block[rows, :, tile], shift[:, tile]
+        totals: Array | list[Array]
         if weights is not None:
             totals = _weighted(part, stencils, about, weights[:, rows])
         elif _is_lone(stencils):

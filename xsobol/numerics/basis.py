@@ -69,7 +69,9 @@ def choose_terms(factor_of: Array, factors: int, differences: int) -> Array:
         # Inputs in a large group get fewer functions than those that stand alone.
         room = limit if function == 1 else limit / 2
         affordable = np.flatnonzero(function * np.bincount(factor_of)[factor_of] <= room)
-        chosen = np.vstack([chosen, _padded([[i * FUNCTIONS + function] for i in affordable])])
+        chosen = np.vstack(
+            [chosen, _padded([[i * FUNCTIONS + function] for i in affordable.tolist()])]
+        )
     for functions in _interaction_kinds():
         orders = sorted(set(permutations(functions)))
         if len(chosen) + comb(inputs, len(functions)) * len(orders) > _MOST_TERMS:

@@ -18,12 +18,12 @@ from numpy.lib.stride_tricks import as_strided
 from xsobol.numerics.sums import Array
 
 # Fused multiply-add only: NaN must survive, and c - a must stay exactly 0 for an inert factor.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _VALUES_PER_COPY = 2**17
 _kernels: dict[str, Any] = {}
 _compiling = Lock()
 
-inline = numba.njit(inline="always", **_OPTIONS)
+inline: Any = numba.njit(inline="always", **_OPTIONS)
 
 
 def kernel_for(function: Callable[..., Any], name: str, example: Sequence[Any]) -> Any:

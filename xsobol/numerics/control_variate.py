@@ -156,7 +156,7 @@ class Summands:
         by_run = block.swapaxes(0, 1)
         bases = by_run[list(self.bases)].astype(np.float64)
         changes = by_run[self.hybrids] - bases[:sides]
-        both = np.isfinite(bases).all(axis=0)
+        both = np.isfinite(bases[0]) & np.isfinite(bases[1])
         bases -= _mean(bases, both)
         scale = np.sqrt(_mean(bases**2, both))
         bases /= scale

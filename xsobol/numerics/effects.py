@@ -14,7 +14,7 @@ from xsobol.numerics.sums import SHIFT, Array, Stencils, Sums
 
 @dataclass(frozen=True, eq=False)
 class ScreeningMethod:
-    """The companion holds each run's step and its position on a trajectory, as (iteration, run, 2)."""
+    """The companion holds each run's step and place on its trajectory, as (iteration, run, 2)."""
 
     after: Array
     """The runs that end a step, as (side, factor). The symmetric scheme has two sides."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,7 @@ def on_complete_iterations(stencils: Stencils) -> Stencils:
     return replace(stencils, transform=_complete_iterations)
 
 
-def all_pairs(a: int, b: int, ab: Sequence[int], ba: Sequence[int]) -> Stencils:
+def all_pairs(a: int, b: int, ab: Array, ba: Array) -> Stencils:
     """One stencil of all the symmetric scheme's runs."""
     runs = np.array([[a, b, *ab, *ba]])
     names = ("A", "B", *(f"hybrid {i}" for i in range(2 * len(ab))))
@@ -66,7 +67,7 @@ def from_all_pairs(
     a, b, c_j, d_j, c_k, d_k = np.eye(6, dtype=int)
 
     def moments(j: Array, k: Array, runs: dict[str, Array]) -> Moments:
-        variables = [[0], [1], [2], 3 + j, 3 + factors + j, 3 + k, 3 + factors + k]
+        variables: list[Any] = [[0], [1], [2], 3 + j, 3 + factors + j, 3 + k, 3 + factors + k]
 
         def term(chosen: Term) -> Array:
             first, second = (variables[i] for i in (0, 0, *chosen)[-2:])
@@ -77,7 +78,7 @@ def from_all_pairs(
 
     each = np.arange(factors)
     singles = moments(each, each, {"A": a, "B": b, "AB": a + c_j, "BA": b + d_j})
-    oriented = [sorted(pair, key=ranks.__getitem__) for pair in combinations(each, 2)]
+    oriented = [sorted(pair, key=ranks.__getitem__) for pair in combinations(range(factors), 2)]
     j, k = np.array(oriented, dtype=int).reshape(-1, 2).T
     pair_runs = {"A": a + c_j, "B": b + d_j, "AB": a + c_k, "BA": b + d_k}
     pairs = moments(j, k, {**pair_runs, "original A": a, "original B": b})

@@ -101,7 +101,7 @@ def _centred(m: Moments, parts: Sequence[tuple[Array | float, Run]]) -> Form:
     """A weighted sum of runs, less its mean."""
     form: Form = {}
     for weight, run in parts:
-        for i in np.flatnonzero(run):
+        for i in np.flatnonzero(run).tolist():
             form[i + 1] = form.get(i + 1, 0) + np.asarray(weight) * run[i]
     mean = sum(weight * m.term((i,)) for i, weight in form.items()) / m.count
     return {0: -mean, **form}

@@ -22,7 +22,7 @@ _STRIP = 256
 
 
 @inline
-def _at(row: int, cell: int) -> int:
+def _at(row: int, cell: int) -> np.uint64:
     return index(row * PITCH) + cell
 
 

@@ -40,8 +40,8 @@ class Pooling:
         check_weights(weights)
         cells = np.arange(weights.size).reshape(weights.shape)
         kept = [size for axis, size in enumerate(weights.shape) if axis not in self.axes]
-        by_target = np.moveaxis(cells, self.axes, range(len(self.axes)))
-        by_target = by_target.reshape(-1, int(np.prod(kept)))
+        pooled_first = np.moveaxis(cells, self.axes, range(len(self.axes)))
+        by_target = pooled_first.reshape(-1, int(np.prod(kept)))
 
         pieces: list[Parts] = []
         done = 0
@@ -97,7 +97,7 @@ class Pooling:
 
     @np.errstate(all="ignore")
     def finish(self, parts: Parts) -> Results:
-        sizes, estimators = (1 + max(key[axis] for key in parts) for axis in (0, 1))
+        sizes, estimators = 1 + np.max([key[:2] for key in parts], axis=0)
         findings = [[Findings({}, {}) for _ in range(estimators)] for _ in range(sizes)]
         for (i, j, name, role), part in parts.items():
             statistics, extras = findings[i][j].statistics, findings[i][j].extras

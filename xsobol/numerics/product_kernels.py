@@ -96,7 +96,7 @@ def _write_products(
 
 
 def _as_one_stencil(stencils: Stencils) -> tuple[Array, Array, Array]:
-    """The runs and parents of all the stencils' variables, and each stencil's numbers for its own."""
+    """The runs and parents of all variables, and which of those each stencil has."""
     shared = stencils.shared
     runs = np.r_[stencils.runs[0, :shared], stencils.runs[:, shared:].ravel()]
     parents = np.array(stencils.parents[:shared] + stencils.parents[shared:] * len(stencils.runs))
@@ -125,7 +125,7 @@ def accumulate_weighted(
 
     sums, chosen = np.zeros((len(weights), len(pairs), cells)), pairs[needed].astype(np.int64)
     for tile in even_slices(cells, LANES):
-        about, total = shift[0, tile].copy(), 0.0
+        about, total = shift[0, tile].copy(), np.zeros(())
         for rows in even_slices(len(block), _PRODUCTS_PER_STEP // (len(chosen) * len(about))):
             step, done = block[rows, :, tile], 0
             products = np.empty((len(step), len(chosen), len(about)))

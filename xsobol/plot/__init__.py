@@ -1,4 +1,4 @@
-"""Pictures of results, on matplotlib. Each draws on `ax` or a new figure, and returns the figure."""
+"""Pictures of results. Each draws on `ax` or a new figure, and returns the figure."""
 
 from importlib.util import find_spec
 

@@ -26,9 +26,8 @@ def bars(result: xr.Dataset, *, top: int = 25, ax: Axes | None = None) -> Figure
         rows = places + (i + 0.5) * height - 0.38
         ax.barh(rows, shown[name], height, color=style.COLOURS[i], label=_BARS[name])
         if f"{name}_ci" in shown:
-            ax.hlines(
-                rows, *shown[f"{name}_ci"].transpose(BOUND, FACTOR).values, "black", linewidth=1.2
-            )
+            low, high = shown[f"{name}_ci"].transpose(BOUND, FACTOR).values
+            ax.hlines(rows, low, high, "black", linewidth=1.2)
     for place in places[shown[names[0]].isnull().values]:
         ax.annotate(
             "no estimate", (0, place), (4, 0), textcoords="offset points", va="center", color="0.4"
@@ -49,14 +48,18 @@ def pairs(
 ) -> Figure:
     """The matrix of second-order indices, for the `top` factors that interact most."""
     data, _ = style.select(result, [index], 0, (FACTOR, FACTOR_2))
-    shown = np.sort(style.leading(data[index], top))
+    shown = np.sort(style.leading(abs(data[index]), top))
     matrix = data[index].isel({FACTOR: shown, FACTOR_2: shown}).transpose(FACTOR, FACTOR_2)
     side = 2.8 + 0.24 * len(shown)
-    figure, ax = style.canvas(ax, (side + 1.2, side))
+    figure, ax = style.canvas(ax, (side + 1.4, side))
     limit = float(abs(matrix).fillna(0).max()) or 1
     # Estimates can be negative, and seeing those shows the size of the noise.
     image = ax.imshow(
-        matrix, mpl.colormaps["RdBu"].with_extremes(bad=style.OTHERS), vmin=-limit, vmax=limit
+        matrix,
+        mpl.colormaps["RdBu"].with_extremes(bad=style.OTHERS),
+        vmin=-limit,
+        vmax=limit,
+        aspect="auto",
     )
     figure.colorbar(image, ax=ax, label=style.axis_label(matrix), shrink=0.85)
     names = [style.text(name) for name in matrix[FACTOR].values]
@@ -83,7 +86,8 @@ def screening(result: xr.Dataset, *, top: int = 10, ax: Axes | None = None) -> F
     )
     named = [i for i in style.leading(data.mu_star, top) if np.isfinite(mu_star[i])]
     if "mu_star_ci" in data:
-        ax.hlines(sigma[named], *data.mu_star_ci.transpose(BOUND, FACTOR).values[:, named], "0.75")
+        low, high = data.mu_star_ci.transpose(BOUND, FACTOR).values[:, named]
+        ax.hlines(sigma[named], low, high, "0.75")
     ax.plot(mu_star[~unsigned], sigma[~unsigned], "o", color=style.COLOURS[0], clip_on=False)
     if unsigned.any():
         label = "no signed step: mean absolute change"

@@ -72,7 +72,7 @@ def maps(
 def dominant(
     result: xr.Dataset, *, index: str = "total_order", top: int = 7, ax: Axes | None = None
 ) -> Figure:
-    """The factor with the largest index in each cell. Beyond the `top` most frequent, they share a colour."""
+    """The factor with the largest index in each cell. Only the `top` have their own colours."""
     data, dims = style.select(result, [index], 2)
     values = data[index]
     winner = values.fillna(-np.inf).argmax(FACTOR).where(values.notnull().any(FACTOR))  # type: ignore[union-attr]
@@ -127,12 +127,9 @@ def _draw(ax: Axes, values: xr.DataArray, dims: Sequence[Hashable], **look: Any)
 
 def _coordinate(values: xr.DataArray, dim: Hashable, units: str) -> xr.DataArray:
     """The dim's own labels, or else a two-dimensional longitude or latitude, or else positions."""
-    if (
-        dim in values.coords
-        and values[dim].dtype.kind in "iufM"
-        and (index := values.get_index(dim)).is_unique
-    ):
-        if index.is_monotonic_increasing or index.is_monotonic_decreasing:
+    if dim in values.coords and values[dim].dtype.kind in "iufM":
+        index = values.get_index(dim)
+        if index.is_unique and (index.is_monotonic_increasing or index.is_monotonic_decreasing):
             return values[dim]
     for labels in values.coords.values():
         if labels.ndim == 2 and labels.attrs.get("units") == units and np.isfinite(labels).all():

@@ -65,7 +65,8 @@ def select(
     if len(cells) != cell_dims:
         raise ValueError(
             f"This picture takes {cell_dims} dims besides {listing(own)}, but the result has "
-            f"{listing(cells) or 'none'}. Select with isel, or pool with analyze(..., aggregate=...)."
+            f"{listing(cells) or 'none'}. Select with isel, or pool with analyze(..., "
+            "aggregate=...)."
         )
     return data.compute(), cells
 

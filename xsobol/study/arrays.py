@@ -147,8 +147,9 @@ def write_variable(store: Store, path: str, variable: xr.Variable) -> dict[str, 
     values = encoded.values
     if values.dtype.kind in "OS" and not all(isinstance(value, str) for value in values.flat):
         raise ValueError(
-            f"The coordinate {path.rpartition('/')[2]!r} cannot be stored: it must hold numbers, text "
-            f"or times, not {type(first).__name__}. Convert it, or use reset_index on a stacked dim."
+            f"The coordinate {path.rpartition('/')[2]!r} cannot be stored: it must hold numbers, "
+            f"text or times, not {type(first).__name__}. Convert it, or use reset_index on a "
+            "stacked dim."
         )
     chunks = (max(1, 2**22 * len(values) // values.size), *values.shape[1:]) if values.ndim else ()
     chunks = tuple(map(min, chunks, values.shape))

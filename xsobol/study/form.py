@@ -46,7 +46,8 @@ class Form:
         name = getattr(result, "name", None) if single else None
         name = None if name is None else str(name)
         items = {name or UNNAMED: result} if single else _items(result, samples)
-        outputs, coords = {}, {}
+        outputs: dict[str, Output] = {}
+        coords: dict[str, xr.Variable] = {}
         for key, item in items.items():
             dims, values, labels = _parts(item, samples)
             shape = values.shape[samples is not None :]
@@ -126,8 +127,8 @@ class Form:
                 or not _same(labels[label], self.coords[label])
             ):
                 raise OutputError(
-                    f"the coordinate {label!r} differs from that of the other runs. Return all runs "
-                    "on one grid, and drop coordinates that vary"
+                    f"the coordinate {label!r} differs from that of the other runs. Return all "
+                    "runs on one grid, and drop coordinates that vary"
                 )
         return values
 
@@ -189,6 +190,7 @@ def _parts(
         raise OutputError(f"it must be real numbers, not {str(item)[:60]!r}")
     if samples is not None and values.shape[:1] != (samples,):
         raise OutputError(
-            f"its shape is {values.shape}, but a vectorized model's must start with its {samples} samples"
+            f"its shape is {values.shape}, but a vectorized model's must start with its {samples} "
+            "samples"
         )
     return dims, values, labels

@@ -42,8 +42,9 @@ class Identity:
                 else f"not of {other.name!r}"
             )
             raise ValueError(
-                f"The store holds runs of the model {self.name!r}, {change}. Use a new store, or, if "
-                f"the results are the same, vouch for it with model_id={self.model_id or 'any name'!r}."
+                f"The store holds runs of the model {self.name!r}, {change}. Use a new store, or, "
+                "if the results are the same, vouch for it with "
+                f"model_id={self.model_id or 'any name'!r}."
             )
         fingerprints = self.fingerprints if known else self.fingerprints + other.fingerprints
         return replace(self, fingerprints=fingerprints, model_id=other.model_id or self.model_id)

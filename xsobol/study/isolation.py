@@ -1,6 +1,6 @@
 """Runs a model in child processes, so that a crash costs one run and not the worker.
 
-This uses `subprocess`, since Dask's workers are daemons and may not start `multiprocessing` children.
+This uses `subprocess`, since Dask's workers are daemons, to which `multiprocessing` is closed.
 """
 
 import os

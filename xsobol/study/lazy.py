@@ -86,8 +86,8 @@ class _Shared:
             member, error = next(iter(batch.errors.items()))
             run = self.caller.blueprint.describe(batch.rows[member], batch.columns[member])
             warnings.warn(
-                f"{len(batch.errors)} of {len(rows)} runs in a block failed, and are NaN. For example, "
-                f"{run}: {type(error).__name__}: {error}",
+                f"{len(batch.errors)} of {len(rows)} runs in a block failed, and are NaN. For "
+                f"example, {run}: {type(error).__name__}: {error}",
                 stacklevel=1,
             )
         for values in batch.values.values():

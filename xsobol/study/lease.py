@@ -43,8 +43,8 @@ class Lease:
                 f"Another writer has taken over {self.store}, so this one has stopped."
             )
         raise ValueError(
-            f"A worker on {socket.gethostname()} cannot see the store {self.store}. Put it on a file "
-            "system that all workers share, or in object storage."
+            f"A worker on {socket.gethostname()} cannot see the store {self.store}. Put it on a "
+            "file system that all workers share, or in object storage."
         )
 
     def _announce(self) -> None:
@@ -81,8 +81,9 @@ class Lease:
                 return
             location.delete(self.store, self.key)
         raise ValueError(
-            f"Another writer is using {self.store}: process {rivals[0]['pid']} on {rivals[0]['host']}. "
-            f"Wait for it to end. If it has died, its claim lapses within {EXPIRY_SECONDS:.0f} seconds."
+            f"Another writer is using {self.store}: process {rivals[0]['pid']} on "
+            f"{rivals[0]['host']}. Wait for it to end. If it has died, its claim lapses within "
+            f"{EXPIRY_SECONDS:.0f} seconds."
         )
 
     def _renew_until(self, released: Event) -> None:

@@ -117,7 +117,7 @@ def _difference(stored: Blueprint, given: Blueprint) -> str | None:
             "it shares no iteration with this one, so they cannot be compared. Use the whole design"
         )
     if (rows < 0).any() and not set(stored.scalars) <= set(given.scalars):
-        return "its inputs still follow their quantiles, which edits to this one undid. Use a new store"
+        return "its inputs follow their quantiles, and this one's edits do not. Use a new store"
     changed = [
         name for name in stored.drawn if name != UNIT_CUBE and not _same_draws(name, stored, given)
     ]
@@ -167,10 +167,11 @@ def _cause(stored: Blueprint, given: Blueprint, changed: list[str]) -> str:
     if not same_points or POSITION in changed:
         options = " the trajectories' options differ, or" if stored.on_trajectories else ""
         return (
-            f"the same seed now gives other points:{options} an upgrade of SciPy or NumPy has changed "
-            "the sample. Carry on with open_study(store).design, or go back to the earlier version to grow it"
+            f"the same seed now gives other points:{options} an upgrade of SciPy or NumPy has "
+            "changed the sample. Carry on with open_study(store).design, or go back to the "
+            "earlier version to grow it"
         )
     return (
-        f"its values of {listing(changed)} differ. The bounds or distribution are not the same, or a "
-        "library upgrade has changed its quantiles. Give the same inputs, or use a new store"
+        f"its values of {listing(changed)} differ. The bounds or distribution are not the same, or "
+        "a library upgrade has changed its quantiles. Give the same inputs, or use a new store"
     )

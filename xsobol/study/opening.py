@@ -84,7 +84,7 @@ class Study:
 
     @property
     def status(self) -> xr.DataArray:
-        """Whether each run is `"pending"`, `"done"`, `"failed"` or `"skipped"` (never asked for)."""
+        """Each run: `"pending"`, `"done"`, `"failed"` or `"skipped"` (never asked for)."""
         return self._by_run("status", text_array(STATES)[self._status])
 
     @property
@@ -116,4 +116,5 @@ class Study:
         others = "".join(
             f", {count:,} {state}" for state, count in counts.items() if count and state != "done"
         )
-        return f"<Study of {n:,} iterations and {runs} runs each: {counts['done']:,} of {n * runs:,} done{others}>"
+        done = f"{counts['done']:,} of {n * runs:,} done"
+        return f"<Study of {n:,} iterations and {runs} runs each: {done}{others}>"

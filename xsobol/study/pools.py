@@ -42,7 +42,7 @@ class LocalPool:
         scheduler = dask.base.get_scheduler() or dask.threaded.get
         remaining, key = iter(tasks), self.worker.lease.key
         while key not in halted and (wave := list(islice(remaining, _TASKS_PER_GRAPH))):
-            # Dask starts independent tasks from the largest key, and early iterations should go first.
+            # Dask starts from the largest key, and early iterations should go first.
             keys = [("run-block", len(wave) - i) for i in range(len(wave))]
             graph = {name: Task(name, self.worker, task) for name, task in zip(keys, wave)}
             reported: set[Any] = set()

@@ -116,8 +116,8 @@ class _Ledger:
     def _give_up(self) -> None:
         if self.example and len(self.failures) >= 4 * PROBES:
             self.example.add_note(
-                f"The model failed in all of the {len(self.failures)} runs tried. They are recorded as "
-                "failed: once it is mended, evaluate with retry=True."
+                f"The model failed in all of the {len(self.failures)} runs tried. They are "
+                "recorded as failed: once it is mended, evaluate with retry=True."
             )
             self.fatal = self.example
 
@@ -126,8 +126,9 @@ class _Ledger:
             (row, column), message = min(self.failures.items())
             blueprint = self.writer.study.blueprint
             warnings.warn(
-                f"{len(self.failures)} of {len(self.failures) + self.done} runs failed, and are NaN. For "
-                f"example, {blueprint.describe(row, column)}: {message[:300]}\nopen_study(store).errors "
-                "lists them, and retry=True runs them again.",
+                f"{len(self.failures)} of {len(self.failures) + self.done} runs failed, and are "
+                f"NaN. For example, {blueprint.describe(row, column)}: "
+                f"{message[:300]}\nopen_study(store).errors lists them, and retry=True runs them "
+                "again.",
                 stacklevel=5,
             )

@@ -51,8 +51,8 @@ def read_record(store: Store) -> dict[str, Any] | None:
         )
     if record[VERSION_KEY] > FORMAT_VERSION:
         raise ValueError(
-            f"{store} has format version {record[VERSION_KEY]}, and this xsobol reads up to version "
-            f"{FORMAT_VERSION}. Upgrade xsobol."
+            f"{store} has format version {record[VERSION_KEY]}, and this xsobol reads up to "
+            f"version {FORMAT_VERSION}. Upgrade xsobol."
         )
     return record if "design" in record else None
 

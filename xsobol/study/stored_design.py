@@ -95,7 +95,7 @@ def create_design(store: Store, blueprint: Blueprint) -> dict[str, Any]:
 def append_iterations(
     store: Store, entry: dict[str, Any], blueprint: Blueprint, rows: np.ndarray
 ) -> None:
-    """Add these rows of the blueprint after the entry's n. The entry is left for the caller to update."""
+    """Add these rows of the blueprint after the entry's n. The caller updates the entry."""
     stored = {name: arrays.open_array(store, path) for name, path in array_paths(entry).items()}
     n, step = entry["n"], next(iter(stored.values())).chunks[0]
     for array in stored.values():
