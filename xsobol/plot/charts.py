@@ -120,5 +120,5 @@ def screening(result: xr.Dataset, *, top: int = 10, ax: Axes | None = None) -> F
             name, tuple(point), tuple(place), "axes fraction", size="small", arrowprops=line
         )
     ax.set(xlabel=f"μ*, {style.axis_label(data.mu_star)}", ylabel=style.axis_label(data.sigma))
-    ax.legend(loc="upper left", frameon=False, fontsize="small")
+    ax.legend(loc="lower right", frameon=False, fontsize="small")
     return figure
