@@ -31,6 +31,12 @@ def sharded_zarr_3(folder):
     return xr.open_zarr(folder, consolidated=False)
 
 
+def test_a_result_from_ragged_chunks_can_be_written_to_zarr(tmp_path, monkeypatch):
+    monkeypatch.setattr("xsobol.analysis.graph.PIECE_BYTES", 1)
+    xs.analyze(OUTPUTS.y_out.chunk(x=(1, 2, 1))).to_zarr(tmp_path, consolidated=False)
+    assert_close(xr.open_zarr(tmp_path, consolidated=False), xs.analyze(OUTPUTS.y_out))
+
+
 @pytest.mark.parametrize(
     "opened", [netcdf_files, one_netcdf_file_without_chunks, zarr_2, sharded_zarr_3]
 )

@@ -122,23 +122,29 @@ def many_draws():
     verdict("peak in GB", peak, at_most=2)
 
 
-def two_workers():
-    def model(**x):
-        return sum((x["x0"] * i) % 1 for i in range(15_000))
+def pure_python(x0=0.5, **_):
+    return sum((x0 * i) % 1 for i in range(30_000))
 
-    seconds = []
+
+def two_workers():
+    """Plain processes run the same model, to show what the machine allows."""
+    ours, plain = [], []
     for workers in (1, 2):
         with tempfile.TemporaryDirectory() as folder, cluster(folder, workers) as client:
             with dask.config.set(scheduler=client):
-                xs.evaluate(model, xs.sample(inputs(), 8, rng=0), store=f"{folder}/warm.zarr")
-                began = time.perf_counter()
-                xs.evaluate(model, xs.sample(inputs(), 1024, rng=0), store=f"{folder}/study.zarr")
-            seconds.append(time.perf_counter() - began)
-    print(
-        f"\nA pure-Python model, 12,288 runs: {seconds[0]:.1f} s on one worker, {seconds[1]:.1f} s "
-        "on two"
-    )
-    verdict("times as fast", seconds[0] / seconds[1], at_least=1.7)
+                for n in (8, 512):  # The first warms the workers up.
+                    design, began = xs.sample(inputs(), n, rng=0), time.perf_counter()
+                    xs.evaluate(pure_python, design, store=f"{folder}/{n}.zarr")
+            ours.append(time.perf_counter() - began)
+        with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
+            for n in (8, 512):
+                values, began = design.x0.values[:n].ravel().tolist(), time.perf_counter()
+                list(pool.map(pure_python, values, chunksize=48))
+            plain.append(time.perf_counter() - began)
+    print("\nA pure-Python model, 6,144 runs on one worker and on two")
+    for name, (one, two) in {"evaluate": ours, "plain processes": plain}.items():
+        print(f"  {name}: {one:.1f} s and {two:.1f} s, {one / two:.2f} times as fast")
+    verdict("times as fast", ours[0] / ours[1], at_least=1.7)
 
 
 def optimised_graph(shape, piece):

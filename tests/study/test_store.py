@@ -3,6 +3,7 @@ import json
 import threading
 from functools import partial
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -157,6 +158,12 @@ def test_xarray_opens_the_store_by_itself(store):
     xr.testing.assert_allclose(
         xs.analyze(tree["outputs"].height).total_order, xs.analyze(outputs).total_order
     )
+
+
+def test_dasks_scheduler_of_processes_serves(store):
+    with dask.config.set(scheduler="processes", num_workers=1):
+        xs.evaluate(field, design(4), store=store, chunks={"iteration": 4})
+    assert_as_if_made_at_once(store, design(4))
 
 
 def test_a_zarr_store_object_serves():

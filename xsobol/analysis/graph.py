@@ -201,7 +201,8 @@ class _Graph:
             layers: dict[str, Any] = {**graph.layers, layer: tasks}
             whole = HighLevelGraph(layers, {**graph.dependencies, layer: {shared}})
             all_chunks = (*((size,) for size in values.shape), *chunks)
-            return da.Array(whole, layer, all_chunks, dtype=values.dtype)
+            array = da.Array(whole, layer, all_chunks, dtype=values.dtype)
+            return array.rechunk(array.chunksize)  # Zarr takes no ragged chunks.
 
         return {name: variable(name, values) for name, values in example.items()}
 

@@ -52,6 +52,12 @@ def is_readable(block: Array) -> bool:
     return native and forward and block.ndim == 3 and block.strides[2] == block.itemsize
 
 
+def _compact(part: Array) -> Array:
+    """Transposing is several times faster from values that lie together, and stay in the cache."""
+    is_compact = part.transpose(np.argsort(part.strides)).flags.f_contiguous
+    return part if is_compact else part.copy("K")
+
+
 def flat_parts(
     block: Array, runs: Array, edges: Array
 ) -> Iterator[tuple[Array, Array, int, Array]]:
@@ -66,8 +72,7 @@ def flat_parts(
     for start in range(0, len(block), length):
         part = block[start : start + length]
         if not readable:
-            # Transposing is several times faster from a compact copy, which stays in the cache.
-            part = np.array(part.copy("K"), dtype, order="C").reshape(*part.shape[:2], -1)
+            part = np.array(_compact(part), dtype, order="C").reshape(*part.shape[:2], -1)
         strides = [stride // dtype.itemsize for stride in part.strides[:2]]
         extent = np.dot(np.subtract(part.shape[:2], 1), strides) + part.shape[2]
         yield (

@@ -17,7 +17,7 @@ PITCH = TILE + 8
 GROUP = 4
 """Iterations per load and store of the running sums."""
 BASE_TERMS = 6
-_STRIP = 256
+_STRIP = 128
 """Cells per call where the block must be copied, which is fastest in narrow strips."""
 
 

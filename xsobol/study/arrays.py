@@ -17,6 +17,8 @@ from xsobol.study import location
 Box = tuple[slice, ...]
 _WRITE_ALL: Any = {"write_empty_chunks": True}
 """So that a missing chunk always means a lost one."""
+_CODEC: Any = "lz4"
+_LEVEL = 5
 _CRC_OF_SOUND_CHUNK = 0x48674BC7
 """The CRC32C of any bytes that end in their own."""
 
@@ -48,7 +50,7 @@ def create(
         chunks=tuple(max(1, size) for size in chunks),
         dtype=str if kind in "OUTS" else np.dtype(dtype).newbyteorder("="),
         fill_value=np.nan if kind == "f" else None,
-        compressors=[BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec()],
+        compressors=[BloscCodec(cname=_CODEC, clevel=_LEVEL, shuffle="shuffle"), Crc32cCodec()],
         dimension_names=[str(dim) for dim in dims],
         # xarray expects its own encoding of this one.
         attributes={key: value for key, value in as_json(attrs).items() if key != "_FillValue"},
@@ -119,6 +121,24 @@ def read(
             corner = [inner.start - inner.start % size for inner, size in zip(part, array.chunks)]
             target[...] = chunk[_within(part, corner)]
     return values
+
+
+def write(array: zarr.Array, corner: Sequence[int], values: np.ndarray) -> None:
+    """Write floats from the corner of a chunk on. What they leave of their chunks becomes NaN.
+
+    They are encoded here, as `create` has declared, for the reason given in `read`.
+    """
+    box = tuple(slice(at, at + size) for at, size in zip(corner, values.shape))
+    contents = {}
+    for key, part in chunks_in(array, box):
+        piece = values[_within(part, corner)]
+        chunk = np.empty(array.chunks, array.dtype.newbyteorder("<"))
+        if piece.shape != chunk.shape:
+            chunk.fill(np.nan)
+        chunk[tuple(map(slice, piece.shape))] = piece
+        content = blosc.compress(chunk, _CODEC.encode(), _LEVEL, blosc.SHUFFLE)
+        contents[key] = content + google_crc32c.value(content).to_bytes(4, "little")
+    location.put_all(array.store, contents)
 
 
 def _within(part: Box, corner: Sequence[int]) -> tuple[Any, ...]:

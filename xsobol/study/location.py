@@ -1,19 +1,18 @@
 """Where a store is, and plain access to its keys."""
 
+import asyncio
 import os
-from collections.abc import AsyncIterator, Iterable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from zarr.abc.store import Store
 from zarr.core.buffer import default_buffer_prototype
-from zarr.core.common import concurrent_map
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore
 
 StoreLike = str | os.PathLike[str] | Store
-_MOST_REQUESTS = 16
 
 
 def locate(store: StoreLike, storage_options: Mapping[str, Any] | None, *, write: bool) -> Store:
@@ -60,15 +59,28 @@ def get(store: Store, key: str) -> bytes | None:
     return None if buffer is None else buffer.to_bytes()
 
 
+async def _together(requests: Iterable[Awaitable[Any]]) -> list[Any]:
+    """All must end before an error is raised, or a write could outlive its task."""
+    results = await asyncio.gather(*requests, return_exceptions=True)
+    for result in results:
+        if isinstance(result, BaseException):
+            raise result
+    return results
+
+
 def get_all(store: Store, keys: Iterable[str]) -> list[np.ndarray | None]:
-    """The bytes of each key, fetched several at a time and not copied."""
-    requests = [(key, default_buffer_prototype()) for key in keys]
-    buffers = sync(concurrent_map(requests, store.get, _MOST_REQUESTS))
+    """The bytes of each key, not copied."""
+    buffers = sync(_together(store.get(key, default_buffer_prototype()) for key in keys))
     return [None if buffer is None else buffer.as_numpy_array() for buffer in buffers]
 
 
 def put(store: Store, key: str, content: bytes) -> None:
-    sync(store.set(key, default_buffer_prototype().buffer.from_bytes(content)))
+    put_all(store, {key: content})
+
+
+def put_all(store: Store, contents: Mapping[str, bytes]) -> None:
+    as_buffer = default_buffer_prototype().buffer.from_bytes
+    sync(_together(store.set(key, as_buffer(content)) for key, content in contents.items()))
 
 
 def delete(store: Store, key: str) -> None:

@@ -99,15 +99,16 @@ class StoredOutputs:
             return {
                 k: np.empty((*done.shape, *a.shape[2:]), a.dtype) for k, a in self.arrays.items()
             }
-        return {k: arrays.read(a, rows, columns, remedy=_REMEDY) for k, a in self.arrays.items()}
+        # A killed growth may have left the arrays larger than the study.
+        box = [slice(at.start, at.start + size) for at, size in zip((rows, columns), done.shape)]
+        return {k: arrays.read(a, *box, remedy=_REMEDY) for k, a in self.arrays.items()}
 
     def save(
         self, rows: slice, columns: slice, values: dict[str, np.ndarray], done: np.ndarray
     ) -> None:
-        rows, columns = _fitted(rows, columns, done)
         for name, array in self.arrays.items():
             values[name][~done] = np.nan
-            array[rows, columns] = values[name]
+            arrays.write(array, (rows.start, columns.start, *[0] * (array.ndim - 2)), values[name])
 
     def _scattered(
         self, rows: np.ndarray, columns: np.ndarray
@@ -168,13 +169,6 @@ class StoredOutputs:
                 meta=np.empty((0,) * array.ndim, array.dtype),
             )  # fmt: skip
         return lazy
-
-
-def _fitted(rows: slice, columns: slice, done: np.ndarray) -> tuple[slice, slice]:
-    """A block cut to the study's size, which a killed growth may have left the arrays beyond."""
-    return slice(rows.start, rows.start + len(done)), slice(
-        columns.start, columns.start + done.shape[1]
-    )
 
 
 @dataclass(frozen=True, eq=False)
