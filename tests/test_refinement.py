@@ -99,3 +99,9 @@ def test_bad_options_are_refused_before_any_run(store, options, message):
     with pytest.raises(ValueError, match=message):
         refine(store=store, **options)
     assert not store.exists()
+
+
+def test_stored_runs_of_another_scheme_count_too(store):
+    xs.evaluate(G, xs.sample(G.inputs, 256, rng=0), store=store, vectorized=True)
+    found = refine(store=store, max_runs=1900, scheme="symmetric")
+    assert found.runs == xs.open_study(store).counts["done"] == 6 * 256 + 4 * 64

@@ -16,14 +16,14 @@ from xsobol.analysis.outputs import by_output
 from xsobol.analysis.results import BOUND, FACTOR
 from xsobol.analysis.runs import Runs
 from xsobol.design.blueprint import Blueprint
-from xsobol.design.labels import ITERATION, RUN
+from xsobol.design.labels import ITERATION, RUN, RunLabel
 from xsobol.design.sampling import draw_blueprint, sample
 from xsobol.refusals import require_count, require_known
 from xsobol.study.calling import Model
 from xsobol.study.evaluation import evaluate
 from xsobol.study.location import locate
-from xsobol.study.opening import open_study
-from xsobol.study.store import PENDING, SKIPPED, StudyStore, read_record
+from xsobol.study.opening import Study
+from xsobol.study.store import DONE, FAILED, StudyStore, read_record
 from xsobol.tiles import power_of_two
 
 _FIRST_N = 64
@@ -83,8 +83,11 @@ def refine(
     seed = smallest.origin.seed if lent is None else lent
     by_rule = adaptive and tolerance is None
     n = _first_size(first_n, smallest, max_runs, by_rule, None if adaptive else stored)
+    while not _affordable(stored, smallest.runs, n, max_runs):
+        if (n := n // 2) < 2:
+            raise ValueError(f"max_runs = {max_runs} is too few: the store has spent it already.")
 
-    active, spent, done, stage = list(smallest.factors), 0, 0, 0
+    active, stage = list(smallest.factors), 0
     latest: dict[str, dict[str, xr.Dataset]] = {}
     while True:
         blueprint = draw_blueprint(inputs, n, rng=seed, **sampling)
@@ -92,13 +95,12 @@ def refine(
         outputs = evaluate(
             model, replace(blueprint, runs=runs).dataset(), store=store, **evaluating
         )
-        spent, done, stage = spent + (n - done) * len(runs), n, stage + 1
+        stored, stage = _stored(store, evaluating.get("storage_options")), stage + 1
+        assert stored
 
         settings = {**analysing, "rng": seed}
         if "control-variate" in np.ravel(analysing.get("estimator") or []):
-            settings["design"] = open_study(
-                store, storage_options=evaluating.get("storage_options")
-            ).design
+            settings["design"] = Study(stored).design
         found = _Stage.of(outputs, settings, cells)
         latest |= dict.fromkeys(active, found.indices)
         wide = active if tolerance is None else found.wider_than(tolerance)
@@ -106,8 +108,8 @@ def refine(
             active = _by_lo_pianos_rule(outputs, active, len(smallest.factors) - stage)
         elif adaptive:
             active = wide
-        next_cost = n * sum(set(run.factors) <= set(active) for run in blueprint.runs)
-        if not wide or spent + next_cost > max_runs:
+        next_runs = [run for run in runs if set(run.factors) <= set(active)]
+        if not wide or not _affordable(stored, next_runs, 2 * n, max_runs):
             break
         n *= 2
 
@@ -118,6 +120,7 @@ def refine(
             "carry on.",
             stacklevel=2,
         )
+    spent = int(_made(stored).sum())
     attrs = {"stopped": "max_runs" if wide else "tolerance", "runs": spent, "max_runs": max_runs}
     attrs |= {} if tolerance is None else {"tolerance": tolerance}
     nodes = {
@@ -161,6 +164,20 @@ def _stored(store: Any, storage_options: Mapping[str, Any] | None) -> StudyStore
     return StudyStore(located, record) if record else None
 
 
+def _made(stored: StudyStore) -> np.ndarray:
+    return np.isin(stored.status, [DONE, FAILED])
+
+
+def _affordable(stored: StudyStore | None, runs: Sequence[RunLabel], n: int, max_runs: int) -> bool:
+    """Whether n iterations of these runs cost nothing more, or keep the study within its budget."""
+    if stored is None:
+        return n * len(runs) <= max_runs
+    made, keys = _made(stored), {run.key for run in runs}
+    columns = [run.key in keys for run in stored.blueprint.runs]
+    missing = n * len(runs) - made[stored.blueprint.iterations < n][:, columns].sum()
+    return bool(not missing or made.sum() + missing <= max_runs)
+
+
 def _first_size(
     given: int | None, smallest: Blueprint, max_runs: int, by_rule: bool, stored: StudyStore | None
 ) -> int:
@@ -178,7 +195,7 @@ def _first_size(
     finished = 0
     if stored and {run.key for run in smallest.runs} <= {run.key for run in stored.blueprint.runs}:
         columns = [run in smallest.runs for run in stored.blueprint.runs]
-        gaps = np.isin(stored.status[:, columns], [PENDING, SKIPPED]).any(axis=1)
+        gaps = ~_made(stored)[:, columns].all(axis=1)
         finished = int(np.append(gaps, True).argmax())
     return min(affordable, max(_FIRST_N, power_of_two(finished)))
 

@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 
 import xsobol as xs
+from tests.numerics.test_estimators import PRINTED
 from tests.support import INDICES, assert_close, gridded, ishigami
 
 pytestmark = pytest.mark.usefixtures("either_kernel")
@@ -144,3 +145,15 @@ def test_the_callers_arrays_are_never_written(options):
     outputs.values.flags.writeable = False
     xs.analyze(outputs, **options)
     xr.testing.assert_identical(outputs, before)
+
+
+@pytest.mark.parametrize("name", ["martinez", "janon", "D3", "C3"])
+def test_a_wild_base_value_gives_the_right_index_or_nan(name):
+    outputs, kept = ishigami(scheme="symmetric"), []
+    for wild in 10.0 ** np.arange(3, 14):
+        outputs[5, 0] = wild
+        found = float(xs.analyze(outputs, estimator=name).first_order[0])
+        expected, _ = PRINTED[name](*outputs.sel(run=["A", "B", "AB:x1", "BA:x1"]).values.T)
+        assert np.isnan(found) or found == pytest.approx(expected, rel=1e-3, abs=1e-4)
+        kept.append(not np.isnan(found))
+    assert all(kept[:3])

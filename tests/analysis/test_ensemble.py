@@ -70,3 +70,11 @@ def test_inputs_with_gaps_or_other_members_are_refused():
         xs.regress(inputs.where(inputs.member > 0), outputs, dim="member")
     with pytest.raises(ValueError, match="different members"):
         xs.regress(inputs, outputs[1:], dim="member")
+
+
+def test_a_design_whose_seed_the_store_replaced_is_refused(store):
+    for _ in range(2):
+        design = xs.sample({"a": (0, 1)}, 8)
+        outputs = xs.evaluate(lambda a: a, design, store=store)
+    with pytest.raises(ValueError, match="open_study"):
+        xs.regress(*(each.sel(run="A", drop=True) for each in (design, outputs)), dim="iteration")

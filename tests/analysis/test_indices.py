@@ -121,6 +121,9 @@ def test_convergence_equals_analysing_each_prefix():
         (lambda y: y, {"estimator": "owen"}, "scheme 'owen'"),
         (lambda y: y, {"order": 2}, "scheme 'symmetric'"),
         (lambda y: y, {"estimator": "satelli"}, "Did you mean 'saltelli'"),
+        (lambda y: y, {"estimator": 3}, "Unknown estimator"),
+        (lambda y: y, {"aggregate": 0}, "Unknown dim"),
+        (lambda y: y, {"confidence": None}, "confidence"),
         (lambda y: y, {"aggregate": "xx"}, "Did you mean 'x'"),
         (
             lambda y: y,
@@ -145,3 +148,15 @@ def test_refusals(change, options, message):
 def test_symmetric_runs_of_six_factors_give_no_third_order():
     with pytest.raises(ValueError, match="scheme 'full'"):
         xs.analyze(outputs_of(xs.models.G(), 8, scheme="symmetric"), order=3)
+
+
+def test_a_factor_that_lacks_a_cell_shows_in_the_pooled_count():
+    outputs = gridded()
+    outputs.values[:, :, 0, 0] = outputs.values[:, 2, 1, 1] = np.nan
+    assert xs.analyze(outputs, aggregate=...).n_valid.values.tolist() == [0, 64, 64]
+
+
+def test_weights_pass_over_an_output_that_lacks_their_dims():
+    outputs = xr.Dataset({"map": gridded(), "line": gridded().isel(y=0)})
+    tree = xs.analyze(outputs, aggregate=..., weights=xr.DataArray([1, 2, 3], dims="y"))
+    assert_close(tree["line"].to_dataset(), xs.analyze(outputs.line, aggregate="x"))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import xsobol as xs
 
@@ -59,3 +60,16 @@ def test_a_selection_fills_part_of_a_store(store):
     xs.create_study(design, store)
     xs.evaluate(model, design.sel(run=["A"], iteration=slice(3)), store=store)
     assert xs.open_study(store).counts["done"] == 4
+
+
+def test_a_design_read_back_from_a_file_is_the_same_to_its_store(store, tmp_path):
+    def design(n):
+        return xs.sample({"a": (0, 1), "s": xs.Choice(["p", "qq", "rrr"])}, n, rng=0)
+
+    def lengths(a, s):
+        return a + len(s)
+
+    xs.evaluate(lengths, design(8), store=store)
+    design(16).compute().to_netcdf(tmp_path / "design.nc")
+    outputs = xs.evaluate(lengths, xr.load_dataset(tmp_path / "design.nc"), store=store)
+    np.testing.assert_array_equal(outputs, xs.evaluate(lengths, design(16)))

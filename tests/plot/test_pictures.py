@@ -95,3 +95,13 @@ def test_a_result_of_the_wrong_shape_says_what_to_do():
         xs.plot.bars(xs.analyze(gridded()))
     with pytest.raises(ValueError, match="second_order"):
         xs.plot.pairs(xs.analyze(ishigami()))
+
+
+def test_screening_has_maps_too():
+    assert "elementary effect" in xs.plot.maps(xs.screen(gridded())).axes[-1].get_ylabel()
+
+
+def test_stacked_shares_that_pass_one_stay_visible():
+    result = xs.analyze(gridded(), aggregate="y")
+    result.first_order[:] = 0.5
+    assert xs.plot.series(result, stacked=True).axes[0].get_ylim() == (0, 1.5)

@@ -205,3 +205,8 @@ def test_without_a_store_only_a_probe_runs_until_each_compute():
 def test_progress_shows_on_request(store, capsys):
     xs.evaluate(partial(field), DESIGN, store=store, progress=True)
     assert "80/80" in capsys.readouterr().err
+
+
+def test_float64_after_float32_is_never_rounded_silently(evaluate):
+    with pytest.raises(ValueError, match="iteration 0.*would lose digits"):
+        evaluate(lambda a, b, c: np.float32(a) if a == A.values[0, 0] else 1e6 + a)

@@ -325,3 +325,9 @@ def test_isolation_turns_a_crash_into_a_failed_run(store):
     np.testing.assert_array_equal(
         outputs, design().a.where((design().a <= 0.75) | (design().b <= 0.75))
     )
+
+
+def test_stored_outputs_can_be_saved_as_netcdf(store, tmp_path):
+    outputs = xs.evaluate(field, design(), store=store)
+    outputs.to_netcdf(tmp_path / "outputs.nc")
+    np.testing.assert_array_equal(xr.load_dataarray(tmp_path / "outputs.nc"), outputs)

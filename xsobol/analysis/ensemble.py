@@ -12,6 +12,7 @@ from xsobol.analysis import results
 from xsobol.analysis.graph import Job, reduce_iterations
 from xsobol.analysis.outputs import Outputs, cell_dims, for_each_output, values_of
 from xsobol.analysis.results import FACTOR, Field
+from xsobol.design.labels import require_one_sample
 from xsobol.numerics.moments import resolution_of
 from xsobol.numerics.ranks import ranks
 from xsobol.numerics.regression import CorrelationRatio, Regression
@@ -118,6 +119,7 @@ def _input_matrix(
         xr.align(inputs, output, join="exact", copy=False)
     except ValueError as error:
         raise ValueError(f"The inputs and outputs have different members along {dim!r}.") from error
+    require_one_sample(inputs, output, dim)
 
     def checked(values: np.ndarray, name: str) -> np.ndarray:
         if pd.isna(values).any() or (values.dtype.kind == "f" and np.isinf(values).any()):

@@ -1,6 +1,6 @@
 """`analyze` and `convergence`: Sobol' indices for every cell."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -139,7 +139,7 @@ class _Request:
 
     @property
     def is_list(self) -> bool:
-        return not (self.estimator is None or isinstance(self.estimator, str))
+        return isinstance(self.estimator, Iterable) and not isinstance(self.estimator, str)
 
     def run(self, outputs: Outputs) -> Result:
         require_count("order", self.order)

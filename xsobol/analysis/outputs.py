@@ -25,7 +25,7 @@ def for_each_output(
     if not isinstance(outputs, xr.DataArray | xr.Dataset):
         raise ValueError(
             f"The outputs must be a DataArray or a Dataset, not {type(outputs).__name__}. "
-            "from_salib labels an array that is in SALib's row order."
+            "A store's are open_study(store).outputs, and from_salib labels SALib's rows."
         )
     _require_dims(outputs, dims)
     if isinstance(outputs, xr.DataArray):

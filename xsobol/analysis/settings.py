@@ -1,6 +1,7 @@
 """Checks the options that several analyses share."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ RESAMPLED = ("jackknife", "bootstrap")
 def resampling_for(
     sizes: Sequence[int], interval: str | None, confidence: float, resamples: int, rng: Any
 ) -> Resampling:
-    if isinstance(confidence, str) or not 0 < confidence < 1:
+    if not (isinstance(confidence, Real) and 0 < confidence < 1):
         raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence!r}.")
     if interval == "bootstrap":
         resamples = require_count("resamples", resamples, 2)
@@ -45,9 +46,8 @@ def dims_to_pool(
             )
         return []
     available = cell_dims(outputs)  # type: ignore[arg-type]
-    dims = (
-        available if aggregate is ... else [aggregate] if isinstance(aggregate, str) else aggregate
-    )
+    is_several = isinstance(aggregate, Iterable) and not isinstance(aggregate, str)
+    dims = available if aggregate is ... else list(aggregate) if is_several else [aggregate]
     for dim in dims:
         require_known("dim to aggregate", dim, available)
     if weights is not None:
@@ -60,9 +60,9 @@ def dims_to_pool(
 
 def weights_by_axis(output: xr.DataArray, weights: xr.DataArray | None) -> Any:
     """The weights with an axis for each cell dim, of length 1 where they do not vary."""
-    if weights is None:
-        return 1.0
     cells = cell_dims(output)
+    if weights is None or not set(weights.dims) & set(cells):
+        return 1.0
     if extra := set(weights.dims) - set(cells):
         raise ValueError(
             f"The weights have the dims {listing(extra)}, which {output.name!r} lacks."

@@ -7,7 +7,14 @@ import numpy as np
 import xarray as xr
 
 from xsobol.analysis.runs import Runs
-from xsobol.design.labels import ITERATION, RUN, SCALAR_INPUT, UNIT_CUBE, UNIT_STEP
+from xsobol.design.labels import (
+    ITERATION,
+    RUN,
+    SCALAR_INPUT,
+    UNIT_CUBE,
+    UNIT_STEP,
+    require_one_sample,
+)
 from xsobol.numerics.control_variate import ESTIMATOR, NAME, Summands, Surrogate
 from xsobol.numerics.sums import Stencils
 
@@ -48,12 +55,7 @@ def _matching(design: xr.Dataset | None, output: xr.DataArray) -> xr.Dataset:
     """The design at the output's iterations and runs."""
     if not isinstance(design, xr.Dataset) or not {ITERATION, RUN} <= set(design.dims):
         raise ValueError(f"The estimator {NAME!r} needs the inputs' values, as design=. {_REMEDY}")
-    for key in ("sampler", "seed"):
-        ours, theirs = design[RUN].attrs.get(key), output[RUN].attrs.get(key)
-        if ours and theirs and ours != theirs:
-            raise ValueError(
-                f"The design's {key} is {ours}, but the outputs' is {theirs}. {_REMEDY}"
-            )
+    require_one_sample(design, output, RUN)
     for dim in (ITERATION, RUN):
         if not output.get_index(dim).isin(design.get_index(dim)).all():
             raise ValueError(f"The design lacks some {dim}s of these outputs. {_REMEDY}")

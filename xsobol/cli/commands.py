@@ -12,12 +12,28 @@ from xsobol import __version__
 _FILE = click.Path(path_type=Path)
 
 
+_AS_OPTIONS = {
+    "rng=": "--seed ",
+    "model_id=": "--model-id ",
+    "retry=True": "--retry",
+    "open_study(store).errors": "'xsobol status'",
+}
+
+
+def _reworded(message: object) -> str:
+    """Advice that names a Python argument, in the command line's terms."""
+    text = str(message)
+    for argument, option in _AS_OPTIONS.items():
+        text = text.replace(argument, option)
+    return text
+
+
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         """Show warnings and errors as plain messages."""
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: click.echo(
-                f"Warning: {message}", err=True
+                f"Warning: {_reworded(message)}", err=True
             )
             try:
                 return super().invoke(ctx)
@@ -32,7 +48,9 @@ class _Commands(click.Group):
                     if isinstance(error, ValueError) and not notes
                     else f"{type(error).__name__}: "
                 )
-                raise click.ClickException("\n".join([f"{kind}{error}", *notes])) from error
+                raise click.ClickException(
+                    _reworded("\n".join([f"{kind}{error}", *notes]))
+                ) from error
 
 
 def _pairs(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, Any]:

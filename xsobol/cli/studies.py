@@ -113,7 +113,9 @@ def _imported(address: str) -> Any:
         raise ValueError(f"The model's module {module!r} cannot be imported: {error}.") from error
     first, *attributes = name.split(".")
     require_known(
-        f"function of {module},", first, [k for k in dir(found) if k == first or k[0] != "_"]
+        f"function of {module},",
+        first,
+        [k for k in dir(found) if callable(getattr(found, k)) or (k == first and attributes)],
     )
     return reduce(getattr, attributes, getattr(found, first))
 

@@ -103,6 +103,11 @@ def run_warnings(counts: Mapping[str, int]) -> list[str]:
             f"{counts['pending']} of {total} runs are missing. 'xsobol run' or 'xsobol collect' "
             "adds them."
         )
+    if counts["skipped"]:
+        found.append(
+            f"{counts['skipped']} of {total} runs were skipped, as their scheme was sampled at a "
+            "smaller n. 'xsobol run' makes them; or name an --estimator that does without them."
+        )
     return found
 
 
@@ -120,9 +125,7 @@ def index_warnings(overall: xr.Dataset) -> list[str]:
         (float(each.diff(BOUND).fillna(np.inf).max()) / 2 for each in intervals), default=0
     )
     if np.isinf(widest):
-        found.append(
-            "Some factors have too few iterations for an interval. Sample again with a larger n."
-        )
+        found.append("Some factors have too few iterations for an interval. Make more runs.")
     elif widest > _WIDE:
         wanted = n * 2 ** int(np.ceil(2 * np.log2(widest / _WIDE)))
         found.append(

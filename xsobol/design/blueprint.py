@@ -226,7 +226,8 @@ class Blueprint:
     def coords(self) -> dict[str, Any]:
         """What labels the runs, in the design and in its outputs alike."""
         coords = {
-            ITERATION: self.iterations,
+            # The seed is here too, since selecting one run drops the runs' coordinate.
+            ITERATION: (ITERATION, self.iterations, self.origin.attrs),
             RUN: run_coordinate(self.runs, self.factors, **self.origin.attrs),
             UNIT_STEP: self._lazy(UNIT_STEP, (), (), np.float64),
         }

@@ -26,10 +26,15 @@ from xsobol.design.sources import stack_options
 
 def blueprint_of(design: xr.Dataset) -> Blueprint:
     """The design's blueprint. Dask's task names tell which variables are still as drawn."""
-    if not isinstance(design, xr.Dataset) or not {ITERATION, RUN} <= set(design.dims):
+    if not isinstance(design, xr.Dataset):
         raise ValueError(
-            "The design must be a Dataset with the dims 'iteration' and 'run', as sample gives it. "
-            "Select with lists or slices, so that both dims remain."
+            "The design must be the Dataset that sample(inputs, n) gives, not "
+            f"{type(design).__name__}."
+        )
+    if not {ITERATION, RUN} <= set(design.dims):
+        raise ValueError(
+            "The design needs the dims 'iteration' and 'run'. Select with lists or slices, so that "
+            "both remain."
         )
     if not design.sizes[ITERATION] or not design.sizes[RUN] or not design.data_vars:
         raise ValueError("The design is empty. It needs an input, an iteration and a run.")
@@ -159,7 +164,7 @@ def _read_variable(
             bases = _bases(frame, factor, start, block)
             if bases is None:
                 break
-            parts.append(_encode(bases, options) if coded else bases)
+            parts.append(encode_options(bases, options) if coded else bases)
         else:
             matrices = np.concatenate(
                 parts, dtype=float if parts[0].dtype.kind == "f" else np.int64
@@ -174,7 +179,7 @@ def _read_variable(
     )
 
 
-def _encode(bases: np.ndarray, options: list) -> np.ndarray:
+def encode_options(bases: np.ndarray, options: list) -> np.ndarray:
     """Positions in `options`, which gains any value that it lacks."""
 
     def key(option: object) -> object:

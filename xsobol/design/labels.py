@@ -3,7 +3,7 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from string import ascii_uppercase
 from typing import Any
@@ -77,6 +77,17 @@ def text_array(labels: Iterable[object]) -> np.ndarray:
 def run_coordinate(runs: Iterable[object], factors: Sequence[str], **origin: str) -> xr.Variable:
     """The run labels, with the declared order of the factors and the origin of the sample."""
     return xr.Variable(RUN, text_array(runs), {"factors": json.dumps(list(factors)), **origin})
+
+
+def require_one_sample(design: xr.Dataset, output: xr.DataArray, dim: Hashable) -> None:
+    """Refuse inputs and outputs whose coordinate says that they were drawn differently."""
+    for key in ("sampler", "seed"):
+        ours, theirs = design[dim].attrs.get(key), output[dim].attrs.get(key)
+        if ours and theirs and ours != theirs:
+            raise ValueError(
+                f"The design's {key} is {ours}, but the outputs' is {theirs}. Pass the design that "
+                "they were made from. A store lends its seed, so take open_study(store).design."
+            )
 
 
 def declared_factors(data: xr.DataArray | xr.Dataset) -> list[str]:

@@ -134,6 +134,8 @@ class _Collector:
         try:
             self.form = self.form or Form.of(delivery.result, samples)
             values = self.form.values(_renamed(delivery.result, self.form), samples)
+            if not delivery.stacked:  # A table's numbers have no type of their own.
+                self.form.check_precision(values)
         except OutputError as error:
             raise ValueError(
                 f"{delivery.source} cannot be used: {error}. Nothing was collected."

@@ -221,7 +221,7 @@ def _c3(m: Moments) -> Estimate:
     # Each row: a run, the run independent of it, and the runs that share j or all but j with it.
     rows = [(a, b, d, c), (b, a, c, d), (c, d, b, a), (d, c, a, b)]
     for run, independent, same_j, same_rest in rows:
-        variance = m.product(run, run - independent)
+        variance = m.resolved(m.product(run, run - independent), run)
         partial = m.product(run, same_j - independent) + m.product(independent, same_rest - run)
         firsts.append(partial / variance)
         totals.append(m.product(run, run - same_rest) / variance)

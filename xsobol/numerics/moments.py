@@ -15,6 +15,7 @@ Run = Array
 So `c - a` is formed exactly, before any rounding.
 """
 
+_LEAST_SHARE_RESOLVED = 1e-11
 _SMALLEST_VARIANCE = np.finfo(np.float64).tiny / np.finfo(np.float64).eps
 
 
@@ -85,12 +86,26 @@ class Moments:
         """The mean of u squared."""
         return self.product(u, u)
 
+    def resolved(self, spread: Array, *runs: Run) -> Array:
+        """A spread of these runs to divide by, or NaN where it has no digits left.
+
+        A hybrid is its base plus a difference, and after one wild base value those two cancel.
+        """
+        variables = np.flatnonzero(np.any(runs, axis=0))
+        if self.shifted[variables].all():
+            return spread
+        parts = sum(self._covariance(int(i), int(i)) for i in variables)
+        return np.where(abs(spread) > _LEAST_SHARE_RESOLVED * parts, spread, np.nan)
+
+    def sd(self, u: Run) -> Array:
+        return np.sqrt(self.resolved(self.var(u), u))
+
     def corr(self, u: Run, v: Run) -> Array:
-        return self.cov(u, v) / (np.sqrt(self.var(u)) * np.sqrt(self.var(v)))
+        return self.cov(u, v) / (self.sd(u) * self.sd(v))
 
     def decorr(self, u: Run, v: Run) -> Array:
         """1 - corr(u, v), in a form that keeps its digits when u is close to v."""
-        sd_u, sd_v = np.sqrt(self.var(u)), np.sqrt(self.var(v))
+        sd_u, sd_v = self.sd(u), self.sd(v)
         sd_gap = self.cov(u - v, u + v) / (sd_u + sd_v)
         return (self.var(u - v) - sd_gap**2) / (2 * (sd_u * sd_v))
 
@@ -102,7 +117,7 @@ class Moments:
         if (key := np.array(runs).tobytes()) not in self._pooled:
             size, total = len(runs), np.sum(runs, axis=0)
             spreads = [self.var(u) + (self.mean(size * u - total) / size) ** 2 for u in runs]
-            self._pooled[key] = sum(spreads[1:], spreads[0]) / size
+            self._pooled[key] = self.resolved(sum(spreads[1:], spreads[0]) / size, *runs)
         return self._pooled[key]
 
     def masked(self, values: Array) -> Array:

@@ -82,7 +82,8 @@ class Pooling:
                 )
         for name, values in found.extras.items():
             if name in _COUNTS:
-                parts[name, "least"] = np.where((values > 0) & (weights > 0), values, _NO_CELL)
+                has_data = np.isfinite(found.variance[0, 0]) & (weights > 0)
+                parts[name, "least"] = np.where(has_data, values, _NO_CELL)
             elif name in _PLAIN_MEANS:
                 add_mean(name, values, weights)
                 if not self.skipna:

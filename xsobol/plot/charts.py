@@ -9,22 +9,18 @@ from matplotlib.figure import Figure
 from xsobol.analysis.results import BOUND, FACTOR, FACTOR_2
 from xsobol.plot import style
 
-_BARS = {"total_order": "total", "first_order": "first order", "mu_star": "μ*", "src": "SRC"}
-
 
 def bars(result: xr.Dataset, *, top: int = 25, ax: Axes | None = None) -> Figure:
     """The `top` factors as ranked bars, with their intervals."""
-    node = (
-        next(iter(result.children.values()), result) if isinstance(result, xr.DataTree) else result
-    )
-    names = [name for name in _BARS if name in getattr(node, "data_vars", ())] or ["total_order"]
+    present = getattr(result, "data_vars", ())
+    names = [name for name in style.INDEX_NAMES if name in present] or ["total_order"]
     data, _ = style.select(result, names, 0)
     shown = data.isel({FACTOR: style.leading(abs(data[names[0]]), top)})
     places, height = np.arange(shown.sizes[FACTOR]), 0.76 / len(names)
     figure, ax = style.canvas(ax, (6.4, 1.3 + len(places) * (0.14 + 0.1 * len(names))))
     for i, name in enumerate(names):
         rows = places + (i + 0.5) * height - 0.38
-        ax.barh(rows, shown[name], height, color=style.COLOURS[i], label=_BARS[name])
+        ax.barh(rows, shown[name], height, color=style.COLOURS[i], label=style.INDEX_NAMES[name])
         if f"{name}_ci" in shown:
             low, high = shown[f"{name}_ci"].transpose(BOUND, FACTOR).values
             ax.hlines(rows, low, high, "black", linewidth=1.2)

@@ -17,7 +17,7 @@ from xsobol.plot import style
 def series(
     result: xr.Dataset,
     *,
-    index: str = "total_order",
+    index: str | None = None,
     stacked: bool = False,
     top: int = 7,
     ax: Axes | None = None,
@@ -27,7 +27,7 @@ def series(
     With `stacked`, their first-order indices are stacked, and the rest is the interactions'
     share. Negative estimates are then drawn as 0.
     """
-    index = "first_order" if stacked else index
+    index = "first_order" if stacked else index or style.main_index(result)
     data, (dim,) = style.select(result, [index], 1)
     figure, ax = style.canvas(ax, (8, 3.8))
     if stacked:
@@ -108,5 +108,6 @@ def _stack(ax: Axes, x: np.ndarray, first: xr.DataArray, top: int) -> None:
     layers.append((1 - np.sum(layers, axis=0)).clip(0))
     areas = ax.stackplot(x, layers, colors=[*colours, "white"], linewidth=0)
     areas[-1].set(hatch="///", edgecolor="0.6")
-    ax.set(ylim=(0, 1), ylabel="share of the variance", facecolor=style.MASKED)
+    top_edge = np.nan_to_num(np.sum(layers, axis=0)).max(initial=1)  # Noise can pass 1.
+    ax.set(ylim=(0, top_edge), ylabel="share of the variance", facecolor=style.MASKED)
     style.legend_beside(ax, areas[::-1], [*names, "interactions"][::-1])

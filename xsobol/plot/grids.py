@@ -22,11 +22,12 @@ _DEGREES = {"degrees_east": "°E", "degrees_north": "°N"}
 def maps(
     result: xr.Dataset,
     *,
-    index: str = "total_order",
+    index: str | None = None,
     top: int = 12,
     ax: Sequence[Axes] | Axes | None = None,
 ) -> Figure:
     """A map for each of the `top` factors, on one colour scale. `ax` holds an Axes for each."""
+    index = index or style.main_index(result)
     data, dims = style.select(result, [index], 2)
     axes = None if ax is None else list(np.ravel(np.asarray(ax, object)))
     values = data[index].isel({FACTOR: style.leading(data[index], len(axes) if axes else top)})
@@ -70,9 +71,10 @@ def maps(
 
 
 def dominant(
-    result: xr.Dataset, *, index: str = "total_order", top: int = 7, ax: Axes | None = None
+    result: xr.Dataset, *, index: str | None = None, top: int = 7, ax: Axes | None = None
 ) -> Figure:
     """The factor with the largest index in each cell. Only the `top` have their own colours."""
+    index = index or style.main_index(result)
     data, dims = style.select(result, [index], 2)
     values = data[index]
     winner = values.fillna(-np.inf).argmax(FACTOR).where(values.notnull().any(FACTOR))  # type: ignore[union-attr]

@@ -16,6 +16,7 @@ from xsobol.refusals import listing, require_count, require_known
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
 OTHERS = "#8C8C8C"
 MASKED = "#E4E4E4"
+INDEX_NAMES = {"total_order": "total", "first_order": "first order", "mu_star": "μ*", "src": "SRC"}
 _LONGEST_NAME = 32
 
 
@@ -38,6 +39,12 @@ def canvas(ax: Axes | None, size: tuple[float, float]) -> tuple[Figure, Axes]:
     ax.spines[["top", "right"]].set_visible(False)
     figure: Any = ax.figure
     return figure.figure, ax
+
+
+def main_index(result: Any) -> str:
+    """What a picture shows unless told otherwise."""
+    present = getattr(result, "data_vars", ())
+    return next((name for name in INDEX_NAMES if name in present), "total_order")
 
 
 def select(

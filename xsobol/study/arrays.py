@@ -72,6 +72,11 @@ def open_array(store: Store, path: str) -> zarr.Array:
     return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, _WRITE_ALL))
 
 
+def stored_dtype(array: zarr.Array) -> np.dtype:
+    """Little-endian. By name, since NumPy then marks it as native, which NetCDF needs."""
+    return np.dtype(f"<{array.dtype.str[1:]}")
+
+
 def chunks_in(array: zarr.Array, box: Box) -> Iterator[tuple[str, Box]]:
     """The key of each chunk that a box touches, and the part of the box that lies in it."""
     axes = [
@@ -102,7 +107,7 @@ def read(
         for part, size in zip([*leading, *[slice(None)] * array.ndim], array.shape)
     )
     is_text, parts = array.dtype.kind in "OTU", dict(chunks_in(array, box))
-    dtype = object if is_text else array.dtype.newbyteorder("<")
+    dtype = object if is_text else stored_dtype(array)
     values = np.empty([part.stop - part.start for part in box], dtype)
     for (key, part), content in zip(parts.items(), location.get_all(array.store, parts)):
         target = values[_within(part, [outer.start for outer in box])]
@@ -132,7 +137,7 @@ def write(array: zarr.Array, corner: Sequence[int], values: np.ndarray) -> None:
     contents = {}
     for key, part in chunks_in(array, box):
         piece = values[_within(part, corner)]
-        chunk = np.empty(array.chunks, array.dtype.newbyteorder("<"))
+        chunk = np.empty(array.chunks, stored_dtype(array))
         if piece.shape != chunk.shape:
             chunk.fill(np.nan)
         chunk[tuple(map(slice, piece.shape))] = piece

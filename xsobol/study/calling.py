@@ -134,6 +134,7 @@ class Caller:
         assert batch.slots is not None
         try:
             arrays = form.values(result, len(members) if self.vectorized else None)
+            form.check_precision(arrays)
         except OutputError as error:
             raise self._refusal(batch, np.ravel(members)[0], error) from None
         for name, values in arrays.items():
@@ -208,6 +209,8 @@ class Caller:
             return replace(form, reuses_memory=_is_held_elsewhere(held)), seconds
         first_error = next(iter(batch.errors.values()))
         first_error.add_note(f"The model failed in all of the {len(batch.rows)} runs tried first.")
+        if self.vectorized:
+            first_error.add_note("It was called as a vectorized model, with DataArrays.")
         raise first_error
 
     def _arguments_of_one(self, inputs: Mapping[str, np.ndarray]) -> Mapping[str, Any]:

@@ -98,7 +98,7 @@ class Form:
     @property
     def is_one_number(self) -> bool:
         first = next(iter(self.outputs.values()))
-        return self.single and not first.shape and not first.coords
+        return self.single and not first.shape and not first.coords and first.dtype == "float64"
 
     def values(self, result: Any, samples: int | None = None) -> dict[str, np.ndarray]:
         """The arrays of a result that has this form. They may share its memory."""
@@ -131,6 +131,17 @@ class Form:
                     "runs on one grid, and drop coordinates that vary"
                 )
         return values
+
+    def check_precision(self, arrays: Mapping[str, np.ndarray]) -> None:
+        for name, values in arrays.items():
+            dtype = self.outputs[name].dtype
+            if dtype == "float32" and values.dtype.itemsize > 4:
+                with np.errstate(over="ignore"):
+                    if not np.array_equal(values.astype(dtype), values, equal_nan=True):
+                        raise OutputError(
+                            f"{name!r} is {values.dtype}, and would lose digits as the float32 "
+                            "that it was. Return one type from all runs"
+                        )
 
     def assemble(
         self, arrays: Mapping[str, Any], design: Mapping[str, Any]

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from zarr.abc.store import Store
 
 from xsobol.design.blueprint import Blueprint
+from xsobol.design.extraction import encode_options
 from xsobol.design.labels import POSITION, UNIT_CUBE
 from xsobol.refusals import listing
 from xsobol.study.identity import Identity
@@ -76,6 +77,7 @@ def _check(
         stored = study.blueprint
         if given.with_seed and stored.origin.seed is not None:
             given = given.with_seed(stored.origin.seed)
+        given = _with_options_of(stored, given)
         if difference := _difference(stored, given):
             raise ValueError(f"{store} holds another design: {difference}. Nothing was changed.")
         if identity and study.identity:
@@ -87,6 +89,24 @@ def _check(
             "create_study with the whole design first, and then evaluate the selection."
         )
     return given, identity
+
+
+def _with_options_of(stored: Blueprint, given: Blueprint) -> Blueprint:
+    """A design that was rebuilt from its values lists only the options drawn, as they appear."""
+    variables, positions = dict(given.variables), {}
+    for name in variables.keys() & stored.variables.keys():
+        old, new = stored.variables[name].options, variables[name].options
+        if old is not None and new is not None and not _same_options(old, new):
+            known = list(old)
+            codes = encode_options(new[None], known)[0]
+            if len(known) == len(old):
+                variables[name], positions[name] = replace(variables[name], options=old), codes
+
+    def draw(name: str, start: int, stop: int) -> np.ndarray:
+        drawn = given.draw(name, start, stop)
+        return positions[name][drawn] if name in positions else drawn
+
+    return replace(given, variables=variables, draw=draw) if positions else given
 
 
 def _difference(stored: Blueprint, given: Blueprint) -> str | None:

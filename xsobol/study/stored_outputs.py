@@ -166,7 +166,7 @@ class StoredOutputs:
             # A fresh name, since the same chunk holds other values once the store has grown.
             lazy[name] = da.from_array(
                 reader, chunks, name=f"read-{name}-{uuid4().hex}", fancy=False,
-                meta=np.empty((0,) * array.ndim, array.dtype),
+                meta=np.empty((0,) * array.ndim, reader.dtype),
             )  # fmt: skip
         return lazy
 
@@ -183,7 +183,7 @@ class _Reader:
 
     @property
     def dtype(self) -> np.dtype:
-        return self.array.dtype
+        return arrays.stored_dtype(self.array)
 
     @property
     def ndim(self) -> int:
