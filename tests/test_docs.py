@@ -20,7 +20,7 @@ BLOCK = re.compile(r"(?:<!-- ([^\n]*) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
-    if re.search("```(python|sh)", page.read_text())
+    if re.search("(?<!not run -->)\n```(python|sh)", page.read_text())
 ]
 
 
