@@ -105,6 +105,6 @@ def jaxgsa_call(values, factors, resamples=0):
 PEERS = [
     Peer("SciPy", scipy_call, "saltelli", 1e-4, second_order=False),
     Peer("SALib", salib_call, "saltelli", 5e-3, most_values=3e5, bootstrap=True),
-    Peer("OpenTURNS", openturns_call, "martinez", 5e-3, most_values=3e6),
+    Peer("OpenTURNS", openturns_call, "martinez", 5e-3, most_values=5e7),
     *[Peer("jaxgsa", jaxgsa_call, "saltelli", 5e-3, bootstrap=True)] * bool(find_spec("jaxgsa")),
 ]
