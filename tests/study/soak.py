@@ -63,7 +63,9 @@ def attempt(store, client, target=None, delay=0.0, victim="client"):
     with python_process("-m", "tests.study.soak", store, address, **pipes) as process:
         for stage in STAGES:
             assert process.stdout.readline().strip() == stage
-            workers = sorted(client.run(os.getpid).values()) if victim == "worker" else []
+            workers = []
+            while victim == "worker" and not workers:  # One may still be restarting.
+                workers = sorted(client.run(os.getpid, on_error="ignore").values())
             print("go", file=process.stdin, flush=True)
             if stage == target:
                 time.sleep(delay)

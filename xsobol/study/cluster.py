@@ -10,9 +10,11 @@ from typing import Any
 
 import cloudpickle
 from distributed import KilledWorker, WorkerPlugin, as_completed, get_worker
+from distributed.comm import CommClosedError
 
 from xsobol.study.worker import Block, FirstRuns, Outcome, Report, Tasks, Worker, halted
 
+_RESENDS = 4
 _MOST_KILLED_TASKS = 16
 """In a row. Past this, workers are dying for a reason that isolating the model does not cure."""
 
@@ -50,7 +52,14 @@ class ClusterPool:
         # Named for the store, so that it replaces one that a killed client left behind.
         self.name = f"xsobol-{sha256(str(worker.lease.store).encode()).hexdigest()[:16]}"
         self.kills = 0
-        client.register_plugin(_Holder(worker), name=self.name)
+        self._send_model()
+
+    def _send_model(self) -> None:
+        holder = _Holder(self.worker)
+        for _ in range(_RESENDS):
+            with suppress(CommClosedError):  # A worker died meanwhile.
+                return self.client.register_plugin(holder, name=self.name)
+        self.client.register_plugin(holder, name=self.name)
 
     def run(self, tasks: Tasks, report: Report) -> None:
         remaining: Iterator[Block | FirstRuns] = iter(tasks)
@@ -80,7 +89,7 @@ class ClusterPool:
             isolated = self.worker.isolated()
             if isolated is not self.worker:
                 self.worker = isolated
-                self.client.register_plugin(_Holder(isolated), name=self.name)
+                self._send_model()
             self.kills += 1
             return Outcome(fatal=error if self.kills > _MOST_KILLED_TASKS else None)
         except Exception as error:
