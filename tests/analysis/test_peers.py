@@ -67,4 +67,4 @@ def test_screen_equals_salibs_morris(scheme):
     )
     found = xs.screen(outputs)
     for name in ("mu", "mu_star", "sigma"):
-        np.testing.assert_allclose(found[name], theirs[name], atol=1e-9)
+        np.testing.assert_allclose(found[name], theirs[name], rtol=0, atol=1e-9)
