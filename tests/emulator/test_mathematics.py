@@ -47,7 +47,7 @@ def fitted(kernel, features, values, kept):
 )
 def test_a_basis_is_orthonormal_with_mean_0(marginal):
     values, probabilities = marginal.nodes()
-    (functions,) = Features.of([Basis(marginal)(values)]).by_input
+    functions = np.hstack([np.ones((len(values), 1)), Basis(marginal)(values)])
     assert functions.shape[1] == min(33, len(values))
     gram = functions.T @ (probabilities[:, None] * functions)
     np.testing.assert_allclose(gram, np.eye(len(gram)), atol=1e-6)
@@ -64,7 +64,7 @@ def test_a_few_quantiles_give_a_common_distribution_whole(exact):
 def test_leaving_out_equals_fitting_again_whatever_is_missing(problem, size):
     kernel, features, values = problem
     kriging = Kriging(Precision.of(kernel.covariance(features, features), kernel.nugget), values)
-    blocks, part = Blocks(slice(0, MEMBERS), size), kernel.factor(1, features, features) - 1
+    blocks, part = Blocks(slice(0, MEMBERS), size), kernel.term(1, features, features)
     residuals = kriging.residuals(blocks)
     parts = kriging.weights @ part.T - kriging.own_part(part, blocks, residuals)
     for cell, member in np.argwhere(np.isfinite(values)):
@@ -98,7 +98,7 @@ def test_the_gradient_of_the_posterior(problem):
 def test_shapley_terms_equal_the_sum_over_all_coalitions(factors):
     values = 1 + np.random.default_rng(0).random(factors)
     decomposition = Independent(factors=[[k] for k in range(factors)], indices=("shapley",))
-    _, *found = decomposition.terms([np.asarray(value) for value in values])
+    _, *found = decomposition.terms([np.asarray(value - 1) for value in values])
     for k, each in enumerate(found):
         gains = [
             np.prod(coalition) * (values[k] - 1) / comb(factors - 1, size)

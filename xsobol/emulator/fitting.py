@@ -121,10 +121,8 @@ class Fitter:
         for cells in like_cells(np.isnan(values)):
             weights[cells] = Kriging(shared.precision, values[cells]).weights
         product = kernel.covariance(features, features) + 1
-        moved = [
-            (weights @ (product - product / kernel.factor(index, features, features))).std(axis=1)
-            for index in range(len(self._orders))
-        ]
+        terms = (kernel.term(index, features, features) for index in range(len(self._orders)))
+        moved = [(weights @ (term * product / (1 + term))).std(axis=1) for term in terms]
         missed = (weights / shared.precision.matrix.diagonal()).std(axis=1)
         return np.minimum(np.column_stack([*moved, missed]), 1)
 

@@ -2,8 +2,8 @@
 
 Each factor has a matrix F = 1 + C, and the kernel is their product. Multiplied out, each product
 of Cs is one term of the fit's Sobol' decomposition. So the part behind any index is `A @ weights`,
-where A is a simple function of the Fs. Its variance is `weights @ M @ weights`, where M is the same
-function of the Fs with their spectra squared.
+where A is a simple function of the Cs. Its variance is `weights @ M @ weights`, where M is the same
+function of the Cs with their spectra squared.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from xsobol.emulator.kernel import Features, Kernel
+from xsobol.emulator.kernel import Features, Kernel, joined
 from xsobol.emulator.marginals import Array
 from xsobol.emulator.process import Fit
 from xsobol.emulator.shares import Index, Parts
@@ -42,25 +42,26 @@ class Independent:
     indices: tuple[Index, ...]
 
     def terms(self, matrices: list[Array]) -> Iterator[Array]:
-        """The matrix of the whole fit, and then those of each index."""
-        product = reduce(np.multiply, matrices)
-        yield product - 1
+        """From each factor's C, the matrix of the whole fit, and then those of each index."""
+        yield joined(matrices)
+        product = prod(1 + matrix for matrix in matrices)
         for index in self.indices:
             if index == "first_order":
-                yield from (matrix - 1 for matrix in matrices)
+                yield from matrices
             elif index == "total_order":
-                yield from (product - product / matrix for matrix in matrices)
+                yield from (matrix * product / (1 + matrix) for matrix in matrices)
             elif index == "second_order":
-                yield from ((a - 1) * (b - 1) for a, b in combinations(matrices, 2))
+                yield from (a * b for a, b in combinations(matrices, 2))
             elif index == "pair_total_order":
-                yield from (product - product / (a * b) for a, b in combinations(matrices, 2))
+                for a, b in combinations(matrices, 2):
+                    yield joined([a, b]) * product / ((1 + a) * (1 + b))
             else:
                 yield from _shapley_terms(matrices)
 
     def _operators(
         self, kernel: Kernel, rows: Features, centres: Features, power: int
     ) -> Iterator[_Operator]:
-        matrices = [kernel.product(each, rows, centres, power) for each in self.factors]
+        matrices = [kernel.joint_term(each, rows, centres, power) for each in self.factors]
         lone = {}
         if self.indices[0] == "first_order":
             lone = {1 + k: inputs[0] for k, inputs in enumerate(self.factors) if len(inputs) == 1}
@@ -70,14 +71,12 @@ class Independent:
             else:
                 # One input's main effect has the low rank of its basis, which halves the work.
                 left = rows.by_input[index] * kernel.spectra[index] ** power
-                yield _Operator(matrix, (centres.by_input[index][:, 1:], left[:, 1:].T))
+                yield _Operator(matrix, (centres.by_input[index], left.T))
 
     def parts(self, fit: Fit) -> Parts:
         variances, explained = self._variances(fit)
         kernel = fit.candidate.kernel
-        priors = [
-            np.asarray(prod(kernel.spectra[i].sum() for i in inputs)) for inputs in self.factors
-        ]
+        priors = [joined(kernel.spectra[i].sum() for i in inputs) for inputs in self.factors]
         uncertain = np.maximum(np.array(list(self.terms(priors))) - explained, 0)
         return Parts(
             variances=variances,
@@ -134,11 +133,10 @@ def _shapley_terms(matrices: list[Array]) -> list[Array]:
     of 1 + t C over the other factors. That is a polynomial, for which Gauss's rule is exact.
     """
     nodes, weights = special.roots_sh_legendre((len(matrices) + 1) // 2)
-    centred = [matrix - 1 for matrix in matrices]
     integrals = [np.zeros_like(matrix) for matrix in matrices]
     for node, weight in zip(nodes, weights):
-        factors = [1 / node + each for each in centred]
+        factors = [1 / node + each for each in matrices]
         product = weight * node ** (len(factors) - 1) * prod(factors)
         for integral, factor in zip(integrals, factors):
             integral += product / factor
-    return [each * integral for each, integral in zip(centred, integrals)]
+    return [each * integral for each, integral in zip(matrices, integrals)]

@@ -3,11 +3,15 @@
 The phi are an input's basis, and s is its spectrum. As the phi are orthonormal with mean 0, the
 mean of an input's factor over that input is 1, and the mean of a product of two such factors is
 the same factor with s squared. This is the kernel of Durrande et al. (2013), with a fitted s.
+
+A factor is always held as its term C, without the 1. For a nearly additive output C is below
+1e-10 and the weights are in the millions, so adding the 1 and taking it off again would lose the
+digits that the indices rest on.
 """
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -19,13 +23,13 @@ _DECAY = 3
 
 @dataclass(frozen=True)
 class Features:
-    """For each input, a constant 1 and then its basis at some points, as (point, function)."""
+    """For each input, its basis at some points, as (point, function)."""
 
     by_input: tuple[Array, ...]
 
     @classmethod
     def of(cls, bases: Iterable[Array]) -> "Features":
-        return cls(tuple(np.hstack([np.ones((len(basis), 1)), basis]) for basis in bases))
+        return cls(tuple(bases))
 
     def __len__(self) -> int:
         return len(self.by_input[0])
@@ -54,41 +58,37 @@ class Kernel:
 
     @cached_property
     def spectra(self) -> list[Array]:
-        """Each leads with the 1 of the constant function."""
         spectra = []
         for order, (line, curve, bend) in zip(self.orders, np.exp(self.by_input)):
             curves = curve * ((bend**2 + 4) / (bend**2 + order**2)) ** _DECAY
             lines = line / max(1, np.count_nonzero(order == 1))
-            spectra.append(np.concatenate([[1], np.where(order == 1, lines, curves)]))
+            spectra.append(np.where(order == 1, lines, curves))
         return spectra
 
     @cached_property
     def signal(self) -> float:
         """The prior variance over the inputs."""
-        return float(np.prod([spectrum.sum() for spectrum in self.spectra]) - 1)
+        return float(joined(spectrum.sum() for spectrum in self.spectra))
 
     @property
     def nugget(self) -> float:
         return float(np.exp(self.parameters[-1])) * self.signal
 
-    def factor(self, index: int, rows: Features, columns: Features, power: int = 1) -> Array:
-        """One input's factor. With `power` 2, the mean over that input of a product of two."""
+    def term(self, index: int, rows: Features, columns: Features, power: int = 1) -> Array:
+        """One input's C. With `power` 2, the mean over that input of a product of two."""
         return (rows.by_input[index] * self.spectra[index] ** power) @ columns.by_input[index].T
 
-    def product(
+    def joint_term(
         self, inputs: Iterable[int], rows: Features, columns: Features, power: int = 1
     ) -> Array:
-        first, *others = inputs
-        product = self.factor(first, rows, columns, power)
-        for index in others:
-            product *= self.factor(index, rows, columns, power)
-        return product
+        """The C of several inputs as one."""
+        return joined(self.term(index, rows, columns, power) for index in inputs)
 
     def covariance(self, rows: Features, columns: Features) -> Array:
         """The kernel less its constant, for which the fitted mean stands."""
         covariance = np.empty((len(rows), len(columns)))
         for strip in strips(len(rows), len(columns)):
-            covariance[strip] = self.product(range(len(self.orders)), rows[strip], columns) - 1
+            covariance[strip] = self.joint_term(range(len(self.orders)), rows[strip], columns)
         return covariance
 
     def chain_rule(self, by_spectrum: Sequence[Array], by_nugget: float) -> Array:
@@ -97,11 +97,16 @@ class Kernel:
         gradient = []
         bends = np.exp(2 * self.by_input[:, 2])
         for order, spectrum, slopes, bend in zip(self.orders, self.spectra, by_spectrum, bends):
-            by_log = (spectrum * (slopes + by_signal * (self.signal + 1) / spectrum.sum()))[1:]
+            by_log = spectrum * (slopes + by_signal * (self.signal + 1) / (1 + spectrum.sum()))
             by_curve = np.where(order == 1, 0, by_log)
             widening = 2 * _DECAY * bend * (1 / (bend + 4) - 1 / (bend + order**2))
             gradient += [by_log[order == 1].sum(), by_curve.sum(), by_curve @ widening]
         return np.array([*gradient, by_nugget * self.nugget])
+
+
+def joined(terms: Iterable[Array]) -> Array:
+    """The product of 1 + C over some terms, less 1, without ever subtracting that 1."""
+    return reduce(lambda whole, term: whole + term * (1 + whole), terms)
 
 
 def strips(rows: int, columns: int) -> list[slice]:

@@ -63,4 +63,4 @@ def through(matrices: Sequence[Array], fit: Fit) -> Array:
 
 def main_effects(kernel: Kernel, inputs: Sequence[int], grid: Features, centres: Features) -> Array:
     """For independent inputs, the kernel's mean given each one at each point of its grid."""
-    return np.vstack([kernel.factor(index, grid, centres) - 1 for index in inputs])
+    return np.vstack([kernel.term(index, grid, centres) for index in inputs])

@@ -62,9 +62,10 @@ class Posterior:
 
     def __call__(self, parameters: Array) -> tuple[float, Array]:
         kernel = Kernel(self._orders, parameters)
-        product = self._upper_product(kernel)
+        covariance = self._upper_covariance(kernel)
+        product = 1 + covariance
         try:
-            precision = Precision.of(product - 1, kernel.nugget)
+            precision = Precision.of(covariance, kernel.nugget)
         except np.linalg.LinAlgError:
             return np.inf, np.zeros_like(parameters)
         deviance, by_covariance = self._deviance(precision)
@@ -74,14 +75,14 @@ class Posterior:
         half = self._cell_weight / 2
         return half * deviance + penalty, half * gradient + penalty_gradient
 
-    def _upper_product(self, kernel: Kernel) -> Array:
+    def _upper_covariance(self, kernel: Kernel) -> Array:
         features = self._features
-        product = np.zeros((len(features), len(features)))
+        covariance = np.zeros((len(features), len(features)))
         for strip in self._strips:
             later = slice(strip.start, None)
             inputs = range(len(self._orders))
-            product[strip, later] = kernel.product(inputs, features[strip], features[later])
-        return product
+            covariance[strip, later] = kernel.joint_term(inputs, features[strip], features[later])
+        return covariance
 
     def _deviance(self, precision: Precision) -> tuple[float, Array]:
         """The cells' summed deviance, and its gradient by the covariance matrix."""
@@ -108,7 +109,7 @@ class Posterior:
             both_triangles = weighted[strip, strip.start :].copy()
             both_triangles[:, len(rows) :] *= 2
             for index, slope in enumerate(slopes):
-                others = kernel.factor(index, rows, later)
+                others = 1 + kernel.term(index, rows, later)
                 np.divide(both_triangles, others, out=others)
                 slope += (rows.by_input[index] * (others @ later.by_input[index])).sum(axis=0)
         return slopes
