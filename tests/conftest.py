@@ -15,4 +15,4 @@ def store(tmp_path):
 @pytest.fixture(params=["numpy", "compiled"])
 def either_kernel(request, monkeypatch):
     smallest = 0 if request.param == "compiled" else float("inf")
-    monkeypatch.setattr("xsobol.analysis.indices._SMALLEST_COMPILED_JOB", smallest)
+    monkeypatch.setattr("xsobol.pickfreeze.analyze._SMALLEST_COMPILED_JOB", smallest)

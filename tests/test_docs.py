@@ -14,7 +14,7 @@ import pytest
 
 import xsobol as xs
 from tests.support import ROOT
-from xsobol.numerics.estimators import ESTIMATORS
+from xsobol.pickfreeze.estimators import ESTIMATORS
 
 BLOCK = re.compile(r"(?:<!-- ([^\n]*) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
 PRINTED = re.compile(r"```python\n[^`]*```\n\n```text\n([^`]*)```")

@@ -1,51 +1,100 @@
-"""Imports point one way."""
+"""Imports point one way, and each file has a name of its own."""
 
 import ast
 import subprocess
 import sys
+from collections import Counter
+from graphlib import TopologicalSorter
 
 import pytest
 
 from tests.support import ROOT
 
-MAY_IMPORT = {
-    "numerics": (),
-    "decoding": (),
+STANDS_ON = {
     "design": (),
-    "store": ("design", "decoding"),
-    "run": ("store", "design", "decoding"),
-    "parsing": ("design", "decoding"),
-    "external": ("store", "parsing", "design", "decoding"),
-    "analysis": ("numerics", "design", "decoding"),
-    "ensemble": ("analysis", "numerics", "design", "decoding"),
-    "emulator": ("ensemble", "analysis", "numerics", "design", "decoding"),
-    "summary": ("analysis", "numerics", "design", "decoding"),
+    "decoding": ("design",),
+    "store": ("decoding",),
+    "run": ("store",),
+    "parsing": ("decoding",),
+    "reduce": ("decoding",),
+    "external": ("store", "parsing", "reduce"),
+    "ensemble": ("reduce",),
+    "emulator": ("ensemble", "store"),
+    "pickfreeze": ("emulator",),
+    "summary": ("reduce",),
+    "models": ("design",),
+    "plot": ("summary", "emulator"),
+    "report": ("plot", "parsing"),
+    "refinement": ("run", "pickfreeze", "summary"),
+    "cli": ("refinement", "report", "external", "models"),
 }
+"""A folder may import these, whatever they may import, and the files at the package's top."""
 BANNED_LIBRARIES = {
-    "numerics": ("xarray", "dask", "zarr"),
-    "design": ("zarr",),
-    "analysis": ("zarr",),
-    "ensemble": ("zarr",),
+    "matplotlib": set(STANDS_ON) - {"plot", "report", "cli", "models"},
+    "zarr": {"design", "decoding", "reduce", "ensemble", "pickfreeze"},
 }
-FOLDERS = {path.parent.name for path in (ROOT / "xsobol").glob("*/__init__.py")}
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "xsobol").rglob("*.py")
+}
 
 
-def imports_of(folder):
-    for path in (ROOT / "xsobol" / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                yield node.module
-            elif isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
+def imports_of(module):
+    """Every module that it names, at its top or in a function. A public name counts as its home."""
+    from xsobol import _HOMES
+
+    for node in ast.walk(ast.parse(FILES[module].read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            for alias in node.names:
+                if node.module == "xsobol" and alias.name in _HOMES:
+                    yield f"xsobol.{_HOMES[alias.name]}"
+                elif (inner := f"{node.module}.{alias.name}") in FILES:
+                    yield inner
+                elif alias.name != "__version__":
+                    yield node.module
 
 
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_a_layer_knows_nothing_of_those_above(layer):
-    above = FOLDERS - {layer, *MAY_IMPORT[layer]}
-    banned = ("matplotlib", *BANNED_LIBRARIES.get(layer, ()), *(f"xsobol.{f}" for f in above))
-    found = set(imports_of(layer))
-    assert "numpy" in found
-    assert not [name for name in found if f"{name}.".startswith(tuple(f"{b}." for b in banned))]
+def folder_of(module):
+    parts = module.split(".")
+    return parts[1] if parts[0] == "xsobol" and len(parts) > 1 and parts[1] in STANDS_ON else None
+
+
+def below(folder):
+    return {folder}.union(*map(below, STANDS_ON[folder]))
+
+
+def test_every_folder_has_its_place():
+    assert {path.parent.name for path in (ROOT / "xsobol").glob("*/__init__.py")} == set(STANDS_ON)
+
+
+@pytest.mark.parametrize("folder", STANDS_ON)
+def test_a_folder_knows_nothing_of_those_above(folder):
+    banned = {library for library, folders in BANNED_LIBRARIES.items() if folder in folders}
+    found = {(m, name) for m in FILES if folder_of(m) == folder for name in imports_of(m)}
+    assert found
+    assert not [
+        (module, name)
+        for module, name in found
+        if (name == "xsobol" and folder != "cli")
+        or name.split(".")[0] in banned
+        or folder_of(name) not in {None, *below(folder)}
+    ]
+
+
+def test_no_imports_form_a_circle():
+    TopologicalSorter({m: set(imports_of(m)) & set(FILES) for m in FILES}).prepare()
+
+
+def test_no_two_files_have_one_name():
+    names = Counter(
+        path.name
+        for path in FILES.values()
+        if path.name != "__init__.py" and path.parent.name != "commands"
+    )
+    assert not [name for name, count in names.items() if count > 1]
 
 
 @pytest.mark.parametrize(

@@ -17,27 +17,27 @@ _HOMES = {
     "Seed": "design.inputs",
     "Study": "store.study",
     "Trajectories": "design.schemes",
-    "analyze": "analysis.indices",
+    "analyze": "pickfreeze.analyze",
     "assess": "design.assessment",
     "collect": "external.collection",
-    "convergence": "analysis.indices",
+    "convergence": "pickfreeze.analyze",
     "correlation_ratio": "ensemble.regression",
     "create_study": "store.study",
     "delta": "ensemble.delta",
     "emulate": "emulator.emulation",
-    "evaluate": "run.evaluation",
-    "from_salib": "analysis.salib",
+    "evaluate": "run.evaluate",
+    "from_salib": "external.from_salib",
     "models": "models",
     "open_runs": "external.open_runs",
     "open_study": "store.study",
     "pawn": "ensemble.pawn",
     "plot": "plot",
-    "read_inputs": "parsing.inputs",
+    "read_inputs": "parsing.input_files",
     "refine": "refinement",
     "regress": "ensemble.regression",
     "run_table": "external.run_table",
     "sample": "design.sampling",
-    "screen": "analysis.screening",
+    "screen": "pickfreeze.screening",
     "table": "summary.ranking",
     "uncertainty": "ensemble.uncertainty",
 }
@@ -46,10 +46,6 @@ __all__ = [name for name, home in _HOMES.items() if name != home]
 if TYPE_CHECKING:
     from xsobol import models as models
     from xsobol import plot as plot
-    from xsobol.analysis.indices import analyze as analyze
-    from xsobol.analysis.indices import convergence as convergence
-    from xsobol.analysis.salib import from_salib as from_salib
-    from xsobol.analysis.screening import screen as screen
     from xsobol.design.assessment import assess as assess
     from xsobol.design.inputs import Choice as Choice
     from xsobol.design.inputs import Input as Input
@@ -68,11 +64,15 @@ if TYPE_CHECKING:
     from xsobol.ensemble.uncertainty import uncertainty as uncertainty
     from xsobol.external.collection import collect as collect
     from xsobol.external.command import Command as Command
+    from xsobol.external.from_salib import from_salib as from_salib
     from xsobol.external.open_runs import open_runs as open_runs
     from xsobol.external.run_table import run_table as run_table
-    from xsobol.parsing.inputs import read_inputs as read_inputs
+    from xsobol.parsing.input_files import read_inputs as read_inputs
+    from xsobol.pickfreeze.analyze import analyze as analyze
+    from xsobol.pickfreeze.analyze import convergence as convergence
+    from xsobol.pickfreeze.screening import screen as screen
     from xsobol.refinement import refine as refine
-    from xsobol.run.evaluation import evaluate as evaluate
+    from xsobol.run.evaluate import evaluate as evaluate
     from xsobol.store.study import Study as Study
     from xsobol.store.study import create_study as create_study
     from xsobol.store.study import open_study as open_study

@@ -195,7 +195,7 @@ def vectorisation():
 
 
 def show_loops():
-    from xsobol.numerics.compiling import _kernels
+    from xsobol.reduce.compiling import _kernels
 
     for dtype, (scheme, order) in itertools.product(
         ["f4", "f8"], [("saltelli", 1), ("symmetric", 2)]

@@ -12,8 +12,8 @@ from zarr.storage import MemoryStore
 
 import xsobol as xs
 from tests.support import counted
+from xsobol.decoding.form import Form
 from xsobol.decoding.missing import likely_codes
-from xsobol.store.form import Form
 from xsobol.store.location import locate
 from xsobol.store.stored_form import read_form, write_form
 

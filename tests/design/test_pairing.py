@@ -9,8 +9,8 @@ import xsobol as xs
 from tests.support import counted
 from xsobol.design.extraction import design_behind
 from xsobol.design.labels import require_one_sample
-from xsobol.design.pairing import matched_columns
 from xsobol.design.sampling import draw_blueprint
+from xsobol.design.sobol_columns import matched_columns
 
 
 def inputs(count):

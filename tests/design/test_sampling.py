@@ -153,7 +153,7 @@ def test_the_limit_on_runs_holds_for_every_scheme(scheme, monkeypatch):
 
 
 def test_the_limit_on_a_store_is_checked_before_anything_is_written(store, monkeypatch):
-    monkeypatch.setattr("xsobol.store.matching.MOST_STORED_RUNS", 40)
+    monkeypatch.setattr("xsobol.store.design_comparison.MOST_STORED_RUNS", 40)
     xs.create_study(xs.sample(UNIT, 8, rng=0), store)
     with pytest.raises(ValueError, match="8 iterations of 8 runs are past a store's limit of 40"):
         xs.create_study(xs.sample(UNIT, 2, scheme="symmetric"), store)

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import xsobol as xs
-from xsobol.emulator.shares import Shares
+from xsobol.emulator.indices.estimates import Shares
 
 
 @pytest.mark.parametrize("rho", [0.5, 0.7, 0.9])

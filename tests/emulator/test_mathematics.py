@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from xsobol.emulator.bases import Basis
-from xsobol.emulator.independent import Independent
-from xsobol.emulator.kernel import Features, Kernel
-from xsobol.emulator.kriging import Blocks, Kriging, Precision, deviance, gaps_of
-from xsobol.emulator.marginals import Continuous, Discrete
-from xsobol.emulator.tuning import Posterior
+from xsobol.emulator.indices.independent import Independent
+from xsobol.emulator.inputs.marginals import Continuous, Discrete
+from xsobol.emulator.inputs.splines import Basis
+from xsobol.emulator.process.kernel import Features, Kernel
+from xsobol.emulator.process.kriging import Blocks, Kriging, Precision, deviance, gaps_of
+from xsobol.emulator.process.likelihood import Posterior
 
 MEMBERS = 24
 

@@ -10,7 +10,7 @@ from scipy import stats
 import xsobol as xs
 from tests.benchmarks.ensemble_accuracy import ishigami, linear
 from tests.support import assert_close
-from xsobol.numerics.distances import _distance_by_chance
+from xsobol.ensemble.distances import _distance_by_chance
 
 both = pytest.mark.parametrize("method", [xs.pawn, xs.delta])
 

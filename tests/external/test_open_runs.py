@@ -71,8 +71,8 @@ LAYOUTS = {
 
 @pytest.mark.parametrize("layout", [*LAYOUTS, "without h5py"])
 def test_any_box_of_any_layout_is_what_xarray_reads(tmp_path, monkeypatch, layout):
-    monkeypatch.setattr("xsobol.external.netcdf.layouts._LEAST_BYTES_INFLATED", 0)
-    monkeypatch.setattr("xsobol.external.netcdf.layouts._MOST_BYTES_SKIPPED", 16)
+    monkeypatch.setattr("xsobol.external.netcdf.boxes._LEAST_BYTES_INFLATED", 0)
+    monkeypatch.setattr("xsobol.external.netcdf.boxes._MOST_BYTES_SKIPPED", 16)
     write(tmp_path, range(3), lambda result: result.where(result.x != 1), **LAYOUTS.get(layout, {}))
     expected = np.stack([xr.load_dataarray(tmp_path / f"run_{i}.nc") for i in range(3)])
     if layout == "without h5py":
@@ -139,7 +139,7 @@ def test_a_code_in_a_later_file_is_warned_of_or_masked(tmp_path):
 
 
 def test_records_that_were_never_written_are_nan(tmp_path, monkeypatch):
-    monkeypatch.setattr("xsobol.external.netcdf.layouts._LEAST_BYTES_INFLATED", 0)
+    monkeypatch.setattr("xsobol.external.netcdf.boxes._LEAST_BYTES_INFLATED", 0)
     with netCDF4.Dataset(tmp_path / "run_0.nc", "w") as file:
         file.createDimension("time", None)
         file.createVariable("time", "f8", ["time"])[:] = [1, 2, 3]

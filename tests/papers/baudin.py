@@ -5,7 +5,7 @@ import pandas as pd
 import xsobol as xs
 from tests.papers.repeats import REPEAT, main, on_random_points
 from tests.support import INDICES
-from xsobol.numerics.estimators import ESTIMATORS
+from xsobol.pickfreeze.estimators import ESTIMATORS
 
 NAMES = [name for name, each in ESTIMATORS.items() if {"saltelli", "symmetric"} & {*each.schemes}]
 

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_equal
 
-from xsobol.parsing.frames import NoIdColumn, read_frame, read_runs, stack_runs
+from xsobol.parsing.member_tables import NoIdColumn, read_frame, read_runs, stack_runs
 
 LONG = "run_id,day,flow\n1,2,2.7\n0,1,1.5\n0,2,2.5\n1,1,1.6\n"
 

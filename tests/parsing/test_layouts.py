@@ -17,10 +17,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from xsobol.parsing.frames import read_frame, read_runs, stack_runs
-from xsobol.parsing.inputs import read_inputs
-from xsobol.parsing.results import read_text
+from xsobol.parsing.input_files import read_inputs
+from xsobol.parsing.member_tables import read_frame, read_runs, stack_runs
 from xsobol.parsing.templates import FileTemplate
+from xsobol.parsing.text_results import read_text
 
 NAMES = ["flow", "Qsim", "débit", "%loss", "well#1", "SWE", "no3_out", "H", "T2m", "run_id"]
 UNITS = ["m3/s", "mm", "kg/ha", "°C", "%"]

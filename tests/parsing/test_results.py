@@ -7,7 +7,7 @@ import xarray as xr
 from numpy import nan
 from numpy.testing import assert_equal
 
-from xsobol.parsing.results import read_text
+from xsobol.parsing.text_results import read_text
 
 DAYS = np.array(["2020-01-13", "2020-01-14"], "datetime64[s]")
 FLOW = {"day": [1, 2], "flow": [1.5, 2.5]}

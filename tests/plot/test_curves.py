@@ -7,7 +7,7 @@ import xsobol as xs
 from tests.plot import scenes
 from tests.plot.scenes import ramp, study_on, texts, words_in
 from tests.summary.results import stated
-from xsobol.plot.shares import Shares
+from xsobol.plot.variance_split import Shares
 from xsobol.summary.kinds import FIRST
 
 STEPS = ramp({"time": np.arange(40)})

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 from xsobol.design.sampling import draw_blueprint
-from xsobol.refinement.request import Request
+from xsobol.refinement.arguments import Request
 from xsobol.refinement.stage import Stage
 
 NAN = np.nan

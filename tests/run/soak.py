@@ -26,7 +26,7 @@ import xarray as xr
 
 import xsobol as xs
 from tests.support import UNIT, wait_until
-from xsobol.run import running, worker
+from xsobol.run import rounds, worker
 from xsobol.run.tasks import Round
 
 STAGES = {"creation": None, "writing": (16, "radial"), "growth": (32, "symmetric")}
@@ -46,7 +46,7 @@ FAULTS = [
 ]
 # Forks of a process that has made the imports start at once.
 PROCESSES = multiprocessing.get_context("forkserver")
-PROCESSES.set_forkserver_preload(["xsobol.run.running", "xsobol.run.cluster", "scipy.stats"])
+PROCESSES.set_forkserver_preload(["xsobol.run.rounds", "xsobol.run.cluster", "scipy.stats"])
 
 
 def design(n, scheme):
@@ -71,7 +71,7 @@ def run_stage(store, stage, threadsafe=None):
 
 def repeat_old_tasks(seed):
     """Before each task starts, run an earlier one again, as Dask may. Give the list of repeats."""
-    generator, started, repeats, make = np.random.default_rng(seed), [], [], running.scheduler_for
+    generator, started, repeats, make = np.random.default_rng(seed), [], [], rounds.scheduler_for
 
     def repeating(original, **options):
         scheduler = make(original, **options)
@@ -88,7 +88,7 @@ def repeat_old_tasks(seed):
         scheduler.start = start_after_a_repeat
         return scheduler
 
-    running.scheduler_for = repeating
+    rounds.scheduler_for = repeating
     return repeats
 
 

@@ -98,7 +98,7 @@ def test_an_interrupt_keeps_the_block_that_is_being_saved(store, before_saving):
 
 
 def test_an_interrupt_waits_for_a_slow_save_and_leaves_no_draft(store, before_saving, monkeypatch):
-    monkeypatch.setattr("xsobol.run.running._SECONDS_OF_GRACE", 0)
+    monkeypatch.setattr("xsobol.run.rounds._SECONDS_OF_GRACE", 0)
     savers = []
 
     def slowly():

@@ -12,9 +12,9 @@ from scipy import stats
 
 import xsobol as xs
 from tests.support import UNIT, contents, counted, field
+from xsobol.decoding.form import Form
 from xsobol.design import samplers
 from xsobol.store import chunking, lease, stored_outputs
-from xsobol.store.form import Form
 
 
 def design(n=16, inputs=UNIT, **options):

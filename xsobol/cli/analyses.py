@@ -10,20 +10,20 @@ from typing import Any
 import xarray as xr
 
 import xsobol as xs
-from xsobol.analysis.outputs import Outputs, cell_dims
-from xsobol.analysis.request import EMULATOR
-from xsobol.analysis.results import without_intervals
-from xsobol.analysis.settings import Aggregate
-from xsobol.cli import summary
 from xsobol.cli.presenting import Destinations, chosen_outputs, present
-from xsobol.cli.summary import Source
-from xsobol.cli.views import Analysis
 from xsobol.design.correlation import correlation_of
 from xsobol.design.labels import ITERATION, RUN, is_ensemble
 from xsobol.design.overview import input_table
-from xsobol.numerics.control_variate import NAME as CONTROL_VARIATE
-from xsobol.numerics.intervals import FORMULAS
+from xsobol.pickfreeze.control_variate.correction import NAME as CONTROL_VARIATE
+from xsobol.pickfreeze.request import EMULATOR
+from xsobol.reduce.intervals import FORMULAS
+from xsobol.reduce.outputs import Outputs, cell_dims
+from xsobol.reduce.results import without_intervals
+from xsobol.reduce.settings import Aggregate
 from xsobol.refusals import listing
+from xsobol.report import wording
+from xsobol.report.views import Analysis
+from xsobol.report.wording import Source
 from xsobol.store.study import Study
 
 
@@ -130,7 +130,7 @@ def _source(store: str, study: Study, files: Sequence[str]) -> Source:
         source,
         runs=f"{done:,} of {total:,} model runs are done.",
         model=study.model,
-        warnings=summary.run_warnings(study.counts),
+        warnings=wording.run_warnings(study.counts),
     )
 
 

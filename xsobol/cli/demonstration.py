@@ -5,12 +5,12 @@ from pathlib import Path
 import click
 
 import xsobol as xs
-from xsobol.analysis.outputs import cell_dims
 from xsobol.cli.analyses import sobol_analysis
 from xsobol.cli.engine import compute
 from xsobol.cli.presenting import echo_table
-from xsobol.cli.report_pictures import pictures
-from xsobol.cli.views import views_of
+from xsobol.reduce.outputs import cell_dims
+from xsobol.report.pictures import pictures
+from xsobol.report.views import views_of
 
 _MAKER = "xsobol demo"
 """Marks the pictures that another demo may replace."""

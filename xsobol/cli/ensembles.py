@@ -13,11 +13,11 @@ import xsobol as xs
 from xsobol.cli.analyses import analyse_study
 from xsobol.cli.member_files import open_members
 from xsobol.cli.presenting import Destinations, present
-from xsobol.cli.summary import Source
-from xsobol.cli.views import Analysis
 from xsobol.ensemble.members import Column, Table, match_members
 from xsobol.external.run_files import FileReader, Reading
 from xsobol.refusals import listing
+from xsobol.report.views import Analysis
+from xsobol.report.wording import Source
 
 
 def emulation(

@@ -13,13 +13,13 @@ from xsobol.cli.presenting import chosen_outputs
 from xsobol.decoding.datasets import flattened
 from xsobol.decoding.missing import likely_codes, warn_of_codes, without_codes
 from xsobol.decoding.names import path_name
-from xsobol.decoding.results import stated_attrs
+from xsobol.decoding.run_result import stated_attrs
 from xsobol.decoding.values import Coding, decoded_attrs
 from xsobol.design.labels import SAMPLE
 from xsobol.external.finding import find_files
 from xsobol.external.open_runs import RUN_ID, open_runs
 from xsobol.external.run_files import Reading, format_of
-from xsobol.parsing.frames import read_frame, read_runs, stack_runs
+from xsobol.parsing.member_tables import read_frame, read_runs, stack_runs
 from xsobol.parsing.tables import key_of
 from xsobol.refusals import listing, require_known
 

@@ -11,17 +11,17 @@ from typing import Any, TypeVar
 import click
 import xarray as xr
 
-from xsobol.analysis.outputs import Outputs, Result, cell_dims
-from xsobol.analysis.results import FACTOR
-from xsobol.cli import summary
 from xsobol.cli.engine import compute, engine
-from xsobol.cli.saving import check_format, check_target, save
-from xsobol.cli.summary import Source
-from xsobol.cli.views import Analysis, Views, views_of
 from xsobol.decoding.names import stored_forms
 from xsobol.design.labels import ITERATION, RUN
 from xsobol.parsing.columns import find_names
+from xsobol.reduce.outputs import Outputs, Result, cell_dims
+from xsobol.reduce.results import FACTOR
 from xsobol.refusals import require_known
+from xsobol.report import wording
+from xsobol.report.saving import check_format, check_target, save
+from xsobol.report.views import Analysis, Views, views_of
+from xsobol.report.wording import Source
 from xsobol.summary.advice import warnings_about
 
 _MOST_BYTES_IN_MEMORY = 2**28
@@ -96,20 +96,20 @@ def present(
 
     advice = list(source.warnings)
     for name, found in computed.items():
-        echo_table(f"{name}: {summary.heading(found['overall'])}", found["overall"])
+        echo_table(f"{name}: {wording.heading(found['overall'])}", found["overall"])
         prefix = f"{name}: " if len(computed) > 1 else ""
         advice += [prefix + text for text in warnings_about(found["overall"])]
     for text in advice:
         click.echo(f"Warning: {text}", err=True)
     if destinations.report:
-        from xsobol.cli.report import write_report
+        from xsobol.report.page import write_report
 
         write_report(destinations.report, source, computed, [*noted, *advice])
         click.echo(f"Wrote {destinations.report}.")
 
 
 def echo_table(title: str, overall: xr.Dataset) -> None:
-    table = summary.ranked_table(overall)
+    table = wording.ranked_table(overall)
     for column in {FACTOR, "note"} & set(table):  # Words go to the left, and figures to the right.
         width = max(len(column), *map(len, table[column]))
         table[column] = table[column].str.ljust(width)
@@ -117,7 +117,7 @@ def echo_table(title: str, overall: xr.Dataset) -> None:
     widths = [2 + max(len(column), *map(len, table[column])) for column in table]
     lines = table.to_string(index=False, col_space=widths).splitlines()
     click.echo("\n".join(["", title, *(line[2:].rstrip() for line in lines), ""]))
-    if sentence := summary.what_can_be_fixed(overall):
+    if sentence := wording.what_can_be_fixed(overall):
         click.echo(f"{sentence}\n")
 
 

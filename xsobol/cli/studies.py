@@ -16,14 +16,14 @@ import pandas as pd
 import xsobol as xs
 from xsobol.cli.engine import engine
 from xsobol.cli.importing import imported
-from xsobol.cli.saving import check_target, replacing
 from xsobol.design.extraction import blueprint_of
 from xsobol.design.overview import describe_factors
 from xsobol.design.schemes import resolve_scheme
 from xsobol.external.run_files import Reading
 from xsobol.external.run_table import check_width, write_run_table
-from xsobol.parsing.frames import read_frame
+from xsobol.parsing.member_tables import read_frame
 from xsobol.refusals import require_known
+from xsobol.report.saving import check_target, replacing
 from xsobol.run import forecast
 from xsobol.store.study import Study
 

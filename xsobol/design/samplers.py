@@ -8,10 +8,11 @@ from typing import Literal, get_args
 import numpy as np
 from scipy.stats import qmc
 
-from xsobol.design.pairing import matched_columns
+from xsobol.design.sobol_columns import matched_columns
 
 Sampler = Literal["sobol", "sobol-consecutive", "sobol-shifted", "lhs", "random"]
 SAMPLERS = get_args(Sampler)
+INDEPENDENT_SAMPLERS = ("random", "lhs")
 MOST_ITERATIONS = 2**24
 MOST_DIMENSIONS = 21201
 """SciPy has direction numbers for so many."""

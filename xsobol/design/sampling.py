@@ -16,10 +16,10 @@ from xsobol.design import samplers, trajectories
 from xsobol.design.blueprint import Blueprint, Origin
 from xsobol.design.correlation import Copula
 from xsobol.design.labels import BASES, POSITION, UNIT_CUBE
-from xsobol.design.pairing import matched_columns
-from xsobol.design.salib import inputs_of, is_problem
+from xsobol.design.salib_problem import inputs_of, is_problem
 from xsobol.design.samplers import Cube, Sampler, random_points
 from xsobol.design.schemes import Scheme, Trajectories, resolve_scheme, runs_of
+from xsobol.design.sobol_columns import matched_columns
 from xsobol.design.sources import Source, resolve
 from xsobol.refusals import require_count, require_known, setting
 

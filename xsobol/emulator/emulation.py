@@ -13,23 +13,23 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xsobol.analysis import results, settings
-from xsobol.analysis.graph import reduce_iterations
-from xsobol.analysis.job import Job
-from xsobol.analysis.outputs import Outputs, by_output, cell_dims, for_each_output, values_of
-from xsobol.analysis.results import FACTOR, FACTOR_2
-from xsobol.analysis.threads import serial_blas
 from xsobol.design.labels import text_array
-from xsobol.emulator import labelling, prediction
-from xsobol.emulator.correlated import Correlated, Simulation
-from xsobol.emulator.independent import Independent
-from xsobol.emulator.kernel import Features
-from xsobol.emulator.labelling import FIELDS, QUANTILE, QUANTILES
+from xsobol.emulator import prediction, result_layout
+from xsobol.emulator.indices.correlated import Correlated, Simulation
+from xsobol.emulator.indices.estimates import Decomposition, Index, PooledShares, Shares
+from xsobol.emulator.indices.independent import Independent
 from xsobol.emulator.prediction import Prediction
-from xsobol.emulator.process import Process, Reading
-from xsobol.emulator.shares import Decomposition, Index, PooledShares, Shares
+from xsobol.emulator.process.cell_fits import Process, Reading
+from xsobol.emulator.process.kernel import Features
+from xsobol.emulator.result_layout import FIELDS, QUANTILE, QUANTILES
 from xsobol.emulator.training import Trained, train
 from xsobol.ensemble.members import Table
+from xsobol.reduce import results, settings
+from xsobol.reduce.graph import reduce_iterations
+from xsobol.reduce.job import Job
+from xsobol.reduce.outputs import Outputs, by_output, cell_dims, for_each_output, values_of
+from xsobol.reduce.results import FACTOR, FACTOR_2
+from xsobol.reduce.threads import serial_blas
 from xsobol.refusals import require_count, require_known
 
 OutputsT = TypeVar("OutputsT", xr.DataArray, xr.Dataset)
@@ -262,7 +262,7 @@ class Emulator(Generic[OutputsT, ResultT]):
         Warns:
             UserWarning: If the table reaches far outside the range of the members.
         """
-        points = labelling.Points.of(table, self._trained.members)
+        points = result_layout.Points.of(table, self._trained.members)
         features = self._inputs.features(points.columns)
         points.warn_if_outside(self._trained.members)
 
@@ -323,12 +323,12 @@ class Emulator(Generic[OutputsT, ResultT]):
         pooled = [dim for dim in to_pool if dim in cells]
 
         shares = Shares(
-            rows={name: labelling.rows_of(name, len(inputs.by_factor)) for name in names},
+            rows={name: result_layout.rows_of(name, len(inputs.by_factor)) for name in names},
             batches=process.roster.batches.shape[1],
             confidence=confidence,
             sees_all=not inputs.unseen,
         )
-        job = Job(shares, all_iterations=True, arrange=labelling.FactorAxes.of(inputs))
+        job = Job(shares, all_iterations=True, arrange=result_layout.FactorAxes.of(inputs))
         if pooled:
             axes = tuple(sorted(map(cells.index, pooled)))
             job = replace(job, pooling=PooledShares(shares=shares, axes=axes))
@@ -369,11 +369,11 @@ class Emulator(Generic[OutputsT, ResultT]):
         results.check_names(output, [QUANTILE, *FIELDS])
         matrices = self._effect_matrices(self._trained.processes[output.name], alone)
         job = Job(
-            Prediction(points=len(matrices[0])), all_iterations=True, arrange=labelling.curves
+            Prediction(points=len(matrices[0])), all_iterations=True, arrange=result_layout.curves
         )
         arrays = self._reduce(output, job, partial(prediction.through, matrices))
         inputs = [self._inputs.seen[k] for k in alone]
         coords = {FACTOR: text_array(each.name for each in inputs)}
         cells = cell_dims(output, [self.dim])
         labelled = results.label(arrays, output, cells, coords, self._attrs, FIELDS)
-        return labelled.assign_coords(labelling.quantile_coords(inputs))
+        return labelled.assign_coords(result_layout.quantile_coords(inputs))

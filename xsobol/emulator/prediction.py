@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xsobol.emulator.kernel import Features, Kernel
-from xsobol.emulator.marginals import Array
-from xsobol.emulator.process import Fit, Reading
+from xsobol.array_types import Array
+from xsobol.emulator.process.cell_fits import Fit, Reading
+from xsobol.emulator.process.kernel import Features, Kernel
 
 Evaluate = Callable[[Fit], Array]
 """A fit's values less its constant, as (cell, point)."""

@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsobol.analysis.outputs import Outputs, for_each_output, require_outputs, unloaded, values_of
-from xsobol.analysis.threads import serial_blas
+from xsobol.array_types import Array
 from xsobol.decoding.values import decoded_variable
 from xsobol.design.correlation import correlation_of
 from xsobol.design.extraction import blueprint_of, design_behind
 from xsobol.design.labels import BASES, ITERATION, MODEL_TASK, RUN
-from xsobol.emulator.cells import sample_cells
-from xsobol.emulator.distributions import Declared
-from xsobol.emulator.fitting import Fitter
-from xsobol.emulator.inputs import Inputs, families_of, read_inputs
-from xsobol.emulator.kernel import Features
-from xsobol.emulator.marginals import Array
-from xsobol.emulator.process import Process
-from xsobol.emulator.roster import Roster
-from xsobol.emulator.standardising import FEWEST_MEMBERS, Standardised
+from xsobol.emulator.inputs.distributions import Declared
+from xsobol.emulator.inputs.kernel_inputs import Inputs, families_of, read_inputs
+from xsobol.emulator.process.cell_fits import Process
+from xsobol.emulator.process.cell_sample import sample_cells
+from xsobol.emulator.process.kernel import Features
+from xsobol.emulator.process.kernel_choice import Fitter
+from xsobol.emulator.process.member_order import Roster
+from xsobol.emulator.process.standardising import FEWEST_MEMBERS, Standardised
 from xsobol.ensemble.members import Members, Table, match_members
-from xsobol.numerics.moments import resolution_of
+from xsobol.reduce.moments import resolution_of
+from xsobol.reduce.outputs import Outputs, for_each_output, require_outputs, unloaded, values_of
+from xsobol.reduce.threads import serial_blas
 from xsobol.refusals import listing
 
 MOST_CENTRES, MOST_CENTRES_SIMULATED = 2048, 1024

@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsobol.analysis import results
-from xsobol.analysis.job import Job
-from xsobol.analysis.outputs import Outputs, Result, for_each_output, values_of
-from xsobol.analysis.results import FACTOR, Field
-from xsobol.analysis.settings import RESAMPLED, Options, Resampled, SharedKeywords
 from xsobol.design.correlation import correlation_of
 from xsobol.design.sampling import seed_from
+from xsobol.ensemble.bins import Levels
 from xsobol.ensemble.members import Members, Table, match_members
-from xsobol.numerics.bins import Levels
-from xsobol.numerics.ensemble import Measure, MeasureReduction
-from xsobol.numerics.resampling import BATCHES, Resampling, poisson_counts
+from xsobol.ensemble.replicates import Measure, MeasureReduction
+from xsobol.reduce import results
+from xsobol.reduce.job import Job
+from xsobol.reduce.outputs import Outputs, Result, for_each_output, values_of
+from xsobol.reduce.resampling import BATCHES, Resampling, poisson_counts
+from xsobol.reduce.results import FACTOR, Field
+from xsobol.reduce.settings import RESAMPLED, Options, Resampled, SharedKeywords
 from xsobol.refusals import listing, require_known
 
 MEMBERS_USED = {"n_valid": Field((), "members used")}

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsobol.analysis.aliasing import INDEPENDENT_SAMPLERS
-from xsobol.analysis.outputs import require_outputs, unloaded
-from xsobol.analysis.unfinished import watched
 from xsobol.design.blueprint import Blueprint
 from xsobol.design.extraction import blueprint_of
 from xsobol.design.labels import BASES, ITERATION, RUN, UNIT_CUBE, parse_runs, require_one_sample
+from xsobol.design.samplers import INDEPENDENT_SAMPLERS
 from xsobol.ensemble.pairing import pair_members
+from xsobol.reduce.failed_runs import watched
+from xsobol.reduce.outputs import require_outputs, unloaded
 from xsobol.refusals import listing
 
 Table: TypeAlias = pd.DataFrame | xr.Dataset

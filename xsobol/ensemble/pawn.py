@@ -5,19 +5,19 @@ from typing import Unpack, get_args, overload
 
 import xarray as xr
 
-from xsobol.analysis.outputs import Outputs, Result
-from xsobol.analysis.results import FACTOR, Field
-from xsobol.analysis.settings import (
+from xsobol.design.sampling import Rng
+from xsobol.ensemble.distances import FLOOR_RANK, Pawn, PawnStatistic
+from xsobol.ensemble.measuring import NOISE_FIELDS, Ensemble, EnsembleKeywords
+from xsobol.ensemble.members import Table
+from xsobol.reduce.outputs import Outputs, Result
+from xsobol.reduce.results import FACTOR, Field
+from xsobol.reduce.settings import (
     DEFAULT_CONFIDENCE,
     DEFAULT_RESAMPLES,
     Aggregate,
     Options,
     Resampled,
 )
-from xsobol.design.sampling import Rng
-from xsobol.ensemble.measuring import NOISE_FIELDS, Ensemble, EnsembleKeywords
-from xsobol.ensemble.members import Table
-from xsobol.numerics.distances import FLOOR_RANK, Pawn, PawnStatistic
 from xsobol.refusals import require_count, require_known
 
 

@@ -6,19 +6,19 @@ from typing import Unpack, overload
 import numpy as np
 import xarray as xr
 
-from xsobol.analysis.outputs import Outputs, Result
-from xsobol.analysis.results import FACTOR, Field
-from xsobol.analysis.settings import (
+from xsobol.design.sampling import Rng
+from xsobol.ensemble.least_squares import CorrelationRatio, Regression
+from xsobol.ensemble.measuring import Ensemble, EnsembleKeywords
+from xsobol.ensemble.members import Table
+from xsobol.reduce.outputs import Outputs, Result
+from xsobol.reduce.results import FACTOR, Field
+from xsobol.reduce.settings import (
     DEFAULT_CONFIDENCE,
     DEFAULT_RESAMPLES,
     Aggregate,
     Options,
     Resampled,
 )
-from xsobol.design.sampling import Rng
-from xsobol.ensemble.measuring import Ensemble, EnsembleKeywords
-from xsobol.ensemble.members import Table
-from xsobol.numerics.regression import CorrelationRatio, Regression
 from xsobol.refusals import require_count
 
 _LENIENT = True

@@ -8,10 +8,14 @@ from typing import overload
 import numpy as np
 import xarray as xr
 
-from xsobol.analysis import results
-from xsobol.analysis.graph import reduce_iterations
-from xsobol.analysis.job import Job
-from xsobol.analysis.outputs import (
+from xsobol.design.labels import ITERATION, RUN
+from xsobol.ensemble.measuring import MEMBERS_USED
+from xsobol.ensemble.members import base_runs, lazily, stack_runs
+from xsobol.ensemble.output_spread import Spread
+from xsobol.reduce import results
+from xsobol.reduce.graph import reduce_iterations
+from xsobol.reduce.job import Job
+from xsobol.reduce.outputs import (
     Outputs,
     Result,
     cell_dims,
@@ -19,11 +23,7 @@ from xsobol.analysis.outputs import (
     require_outputs,
     values_of,
 )
-from xsobol.analysis.results import Field
-from xsobol.design.labels import ITERATION, RUN
-from xsobol.ensemble.measuring import MEMBERS_USED
-from xsobol.ensemble.members import base_runs, lazily, stack_runs
-from xsobol.numerics.spread import Spread
+from xsobol.reduce.results import Field
 
 QUANTILE = "quantile"
 _FIELDS = {

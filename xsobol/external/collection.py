@@ -11,17 +11,17 @@ import pandas as pd
 import xarray as xr
 
 from xsobol.decoding.errors import OutputError
+from xsobol.decoding.form import Form
 from xsobol.decoding.missing import likely_codes, warn_of_codes, without_codes
-from xsobol.decoding.results import RunResult
+from xsobol.decoding.run_result import RunResult
 from xsobol.design.labels import ITERATION, RUN
-from xsobol.external.deliveries import BATCH_BYTES, Delivery, Receiver, under_known_names
 from xsobol.external.finding import Paths
+from xsobol.external.given_results import BATCH_BYTES, Delivery, Receiver, under_known_names
 from xsobol.external.run_files import FileReader, MissingMarks, Names, Reading, check_size
 from xsobol.external.run_table import input_columns
 from xsobol.progress import progress_bar
 from xsobol.refusals import listing
 from xsobol.store.chunking import choose_chunks
-from xsobol.store.form import Form
 from xsobol.store.lease import Lease, sole_writer
 from xsobol.store.location import StoreLike, locate
 from xsobol.store.recovery import recover

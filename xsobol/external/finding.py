@@ -12,8 +12,8 @@ from typing import Any
 
 import xarray as xr
 
-from xsobol.decoding.labels import same_labels
-from xsobol.decoding.results import RunResult
+from xsobol.decoding.cell_labels import same_labels
+from xsobol.decoding.run_result import RunResult
 from xsobol.external.netcdf.reading import open_netcdf
 from xsobol.external.run_files import NETCDF_SUFFIXES, Reading, format_of, open_result
 from xsobol.external.run_ids import PLACEHOLDER, FoundFile, are_numbered_by_name, whole_ids

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsobol.decoding.cell_labels import differ, same_labels
 from xsobol.decoding.datasets import NOTE
 from xsobol.decoding.errors import OutputError
-from xsobol.decoding.labels import differ, same_labels
-from xsobol.decoding.results import Box, Output, RunResult
+from xsobol.decoding.run_result import Box, Output, RunResult
 
 
 @dataclass(frozen=True, kw_only=True)

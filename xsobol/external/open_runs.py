@@ -11,19 +11,19 @@ import numpy as np
 import xarray as xr
 
 from xsobol.decoding.errors import OutputError
+from xsobol.decoding.form import Form, OutputVariable
 from xsobol.decoding.missing import code_warning, likely_codes, without_codes
-from xsobol.decoding.results import Box, Output, RunResult
+from xsobol.decoding.run_result import Box, Output, RunResult
 from xsobol.design.extraction import blueprint_of
 from xsobol.design.labels import ITERATION, RUN
 from xsobol.design.unfinished import unfinished_attrs
-from xsobol.external.deliveries import under_known_names
 from xsobol.external.finding import Paths, RunFiles, are_paths, find_files, group_by_run
+from xsobol.external.given_results import under_known_names
 from xsobol.external.netcdf.reading import are_alike, read_together
 from xsobol.external.run_files import FileReader, MissingMarks, Names, Reading
 from xsobol.memory import recycled_empty
 from xsobol.progress import progress_bar
 from xsobol.refusals import listing
-from xsobol.store.form import Form, OutputVariable
 from xsobol.store.location import StoreLike
 from xsobol.store.study import Study, open_study
 from xsobol.tiles import even_slices, tile_shape

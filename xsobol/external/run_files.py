@@ -14,16 +14,16 @@ from xsobol.decoding.datasets import NOTE
 from xsobol.decoding.errors import OutputError
 from xsobol.decoding.missing import check_missing
 from xsobol.decoding.names import UNNAMED
-from xsobol.decoding.results import RunResult, decode
-from xsobol.external import grids
+from xsobol.decoding.run_result import RunResult, decode
+from xsobol.external import gis_grids
 from xsobol.external.merging import merged
-from xsobol.external.netcdf.headers import CLASSIC_MARKS, HDF5_MARK
+from xsobol.external.netcdf.contents import CLASSIC_MARKS, HDF5_MARK
 from xsobol.external.netcdf.reading import open_netcdf
 from xsobol.external.run_ids import name_stem
 from xsobol.parsing.columns import find_names
 from xsobol.parsing.numbers import is_number
-from xsobol.parsing.results import read_text
 from xsobol.parsing.tables import key_of
+from xsobol.parsing.text_results import read_text
 from xsobol.refusals import require_known
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
@@ -96,9 +96,9 @@ def format_of(path: Path) -> Literal["netcdf", "geotiff", "ascii grid", "text"]:
         raise ValueError(f"{path} cannot be read: {error.strerror}.") from error
     if head.startswith((*CLASSIC_MARKS, HDF5_MARK)):
         return "netcdf"
-    if head.startswith(grids.TIFF_MARKS):
+    if head.startswith(gis_grids.TIFF_MARKS):
         return "geotiff"
-    return "ascii grid" if grids.is_ascii_grid(head) else "text"
+    return "ascii grid" if gis_grids.is_ascii_grid(head) else "text"
 
 
 def read_result(paths: Sequence[Path], reading: Reading, *, source: str | None = None) -> Any:
@@ -158,9 +158,9 @@ def _open_file(path: Path, reading: Reading, source: str) -> RunResult:
         case "netcdf":
             return open_netcdf(path, reading.variables or ())[0]
         case "geotiff":
-            return decode(grids.read_geotiff(path, source))
+            return decode(gis_grids.read_geotiff(path, source))
         case "ascii grid":
-            return decode(grids.read_ascii_grid(path, source))
+            return decode(gis_grids.read_ascii_grid(path, source))
     return decode(
         read_text(
             path, source, index=reading.index, variables=reading.variables, missing=reading.words

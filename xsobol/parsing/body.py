@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from xsobol.parsing.fields import TRUTH, Kind, is_rule, split, taken_apart
-from xsobol.parsing.layout import Layout
 from xsobol.parsing.numbers import Numbers
+from xsobol.parsing.table_layout import Layout
 from xsobol.parsing.tables import unguarded
 from xsobol.parsing.text import Text, lines_in, without_comment
 

@@ -13,8 +13,8 @@ import pandas as pd
 from xsobol.parsing.body import read_body
 from xsobol.parsing.dates import as_dates, digits_as_dates, is_clock, is_date
 from xsobol.parsing.fields import Kind, is_complaint, is_total
-from xsobol.parsing.layout import Layout
 from xsobol.parsing.numbers import Numbers, is_number
+from xsobol.parsing.table_layout import Layout
 from xsobol.parsing.tables import key_of
 from xsobol.parsing.text import Text
 from xsobol.parsing.units import split_units

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from xsobol.parsing import distributions
+from xsobol.parsing import named_distributions
 from xsobol.parsing.fields import SEPARATORS, is_rule, records, split
-from xsobol.parsing.headings import DEFAULT, NAME, REMARK, meaning_of, with_words_joined
+from xsobol.parsing.input_columns import DEFAULT, NAME, REMARK, meaning_of, with_words_joined
 from xsobol.parsing.numbers import Numbers, is_number
 from xsobol.parsing.tables import key_of, unguarded
 from xsobol.parsing.text import HEAD_LINES, without_comment
@@ -42,7 +42,7 @@ class Header:
     def keys(self) -> list[str]:
         """What each column means. It is blank for one without a heading."""
         keys = [meaning_of(heading) or key_of(heading) for heading in self.headings]
-        if NAME not in keys and keys[0] not in distributions.parameter_names():
+        if NAME not in keys and keys[0] not in named_distributions.parameter_names():
             keys[0] = NAME
         return keys
 
@@ -60,7 +60,7 @@ def find_header(lines: Sequence[str]) -> Header | None:
             elif headings:
                 return Header(line=number, separator=separator, headings=headings)
     # A SALib file may describe its columns in a comment, where its bounds mean other things too.
-    known = {NAME, DEFAULT, REMARK, "", *distributions.parameter_names()} - {"distribution"}
+    known = {NAME, DEFAULT, REMARK, "", *named_distributions.parameter_names()} - {"distribution"}
     for header in reversed(comments):
         is_salibs = header.keys == [NAME, "low", "high", "group"][: len(header.keys)]
         if known.issuperset(header.keys) and not is_salibs:
@@ -99,8 +99,10 @@ def from_table(source: str, lines: Sequence[str], header: Header) -> Entries:
         if doubled := [h for h, key in zip(header.headings, keys) if meaningful.count(key) > 1]:
             raise ValueError(f"the columns {listing(doubled)} mean the same. Keep one.")
         families = {key_of(row.get("distribution", "")) for _, row in rows}
-        shapes = [key for name in families for key in distributions.scipy_parameters(name) or []]
-        valid = [NAME, *distributions.parameter_names(), *shapes, DEFAULT, REMARK]
+        shapes = [
+            key for name in families for key in named_distributions.scipy_parameters(name) or []
+        ]
+        valid = [NAME, *named_distributions.parameter_names(), *shapes, DEFAULT, REMARK]
         try:
             for key in meaningful:
                 require_known("column", key, valid)
@@ -114,7 +116,7 @@ def from_table(source: str, lines: Sequence[str], header: Header) -> Entries:
             raise ValueError(f"{source}, line {line}: the input has no name.")
         name = entry.pop(NAME)
         with located(f"{source}, line {line}, input {name!r}"):
-            built = distributions.build_input(entry)
+            built = named_distributions.build_input(entry)
         yield name, built
 
 
@@ -158,7 +160,7 @@ def _entry(row: dict[str, str], numbers: Numbers, line: int) -> dict[str, Any]:
     for key, text in row.items():
         if key in (DEFAULT, REMARK):
             continue
-        if key == NAME or key in distributions.TEXT_KEYS:
+        if key == NAME or key in named_distributions.TEXT_KEYS:
             is_blank = text.upper() in ("NA", "N/A") or (key == "group" and not text.strip("-"))
             if key == NAME or not is_blank:
                 entry[key] = text

@@ -4,9 +4,9 @@ import re
 import warnings
 from collections.abc import Sequence
 
-from xsobol.design.salib import salib_input
+from xsobol.design.salib_problem import salib_input
 from xsobol.parsing.fields import SEPARATORS, records
-from xsobol.parsing.headings import meaning_of
+from xsobol.parsing.input_columns import meaning_of
 from xsobol.parsing.input_tables import Entries, located
 from xsobol.parsing.numbers import Numbers, is_number
 from xsobol.parsing.tables import unguarded

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from xsobol.analysis.outputs import Result
-from xsobol.analysis.results import FACTOR, FACTOR_2
 from xsobol.plot import style
+from xsobol.reduce.outputs import Result
+from xsobol.reduce.results import FACTOR, FACTOR_2
 from xsobol.refusals import require_known
 from xsobol.summary import kinds
 from xsobol.summary.selection import chosen_measure, one_output, select, subject

@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from xsobol.analysis.outputs import Result
-from xsobol.analysis.results import FACTOR, SIZE
 from xsobol.plot import style
 from xsobol.plot.rulers import Track
-from xsobol.plot.shares import Shares
+from xsobol.plot.variance_split import Shares
+from xsobol.reduce.outputs import Result
+from xsobol.reduce.results import FACTOR, SIZE
 from xsobol.summary import kinds
 from xsobol.summary.kinds import Measure
 from xsobol.summary.selection import chosen_measure, one_output, select, subject

@@ -11,10 +11,10 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from xsobol.analysis.outputs import Result
-from xsobol.analysis.results import FACTOR
 from xsobol.plot import style
 from xsobol.plot.surfaces import Surface
+from xsobol.reduce.outputs import Result
+from xsobol.reduce.results import FACTOR
 from xsobol.summary import kinds, layout
 from xsobol.summary.kinds import Measure
 from xsobol.summary.selection import chosen_measure, one_output, select, subject

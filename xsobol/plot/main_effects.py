@@ -1,7 +1,7 @@
 """An emulator's main-effect curves, over the members that it was fitted to."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,17 +9,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-import xsobol as xs
-from xsobol.analysis.outputs import by_output
-from xsobol.analysis.results import FACTOR
+from xsobol.emulator.emulation import Emulator
 from xsobol.ensemble.uncertainty import QUANTILE
 from xsobol.plot import style
+from xsobol.reduce.outputs import by_output
+from xsobol.reduce.results import FACTOR
 from xsobol.refusals import listing, require_known
 from xsobol.summary import kinds
 from xsobol.summary.selection import select
-
-if TYPE_CHECKING:
-    from xsobol.emulator.emulation import Emulator
 
 _EFFECT, _VALUE, _LABEL = "main_effect", "input_value", "input_label"
 _PANELS = 6
@@ -58,7 +55,7 @@ def effects(
         >>> [ax.get_xlabel() for ax in figure.axes]
         ['b', 'a']
     """
-    if not isinstance(emulator, xs.Emulator):
+    if not isinstance(emulator, Emulator):
         raise ValueError("effects draws the members too, so pass it the emulator itself.")
     curves, members = _one_cell(emulator, at or {}, output)
     axes = style.given_panels(ax)

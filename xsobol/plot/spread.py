@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from xsobol.analysis.outputs import Result
 from xsobol.ensemble.uncertainty import QUANTILE
 from xsobol.plot import style
 from xsobol.plot.rulers import Track
+from xsobol.reduce.outputs import Result
 from xsobol.summary.selection import one_output, select, subject
 
 _QUANTILES, _MEAN = "output_quantiles", "output_mean"

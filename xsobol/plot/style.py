@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from xsobol.analysis.results import FACTOR
+from xsobol.reduce.results import FACTOR
 from xsobol.refusals import require_count
 from xsobol.summary.kinds import Measure, raised_flags
 from xsobol.summary.selection import DEGREES, label_text, subject

@@ -8,17 +8,17 @@ from typing import Any
 
 import xarray as xr
 
-from xsobol.analysis.outputs import Result
-from xsobol.analysis.results import FACTOR
 from xsobol.design.blueprint import Blueprint
 from xsobol.design.samplers import MOST_ITERATIONS
 from xsobol.design.sampling import Rng, draw_blueprint
+from xsobol.reduce.outputs import Result
+from xsobol.reduce.results import FACTOR
 from xsobol.refinement import allocation
+from xsobol.refinement.arguments import Cells, Measure, Request
 from xsobol.refinement.budget import Budget, Sizes
-from xsobol.refinement.request import Cells, Measure, Request
 from xsobol.refinement.stage import INDICES, Stage
 from xsobol.refusals import listing
-from xsobol.run.evaluation import evaluate
+from xsobol.run.evaluate import evaluate
 from xsobol.run.preparing import Model
 from xsobol.store.location import StoreLike, locate
 from xsobol.store.store import StudyStore, read_record

@@ -9,11 +9,11 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xsobol.analysis.outputs import Outputs, by_output
-from xsobol.analysis.results import BOUND, FACTOR
 from xsobol.design.blueprint import Blueprint
 from xsobol.design.labels import ITERATION, RUN
-from xsobol.refinement.request import Request
+from xsobol.reduce.outputs import Outputs, by_output
+from xsobol.reduce.results import BOUND, FACTOR
+from xsobol.refinement.arguments import Request
 
 INDICES = ("first_order", "total_order")
 

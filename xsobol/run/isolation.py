@@ -19,7 +19,7 @@ import cloudpickle
 import psutil
 
 from xsobol.run.folders import loaded
-from xsobol.run.sameness import Likeness, likeness_of
+from xsobol.run.same_model import Likeness, likeness_of
 
 Child = subprocess.Popen[bytes]
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")

@@ -12,14 +12,14 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from xsobol.decoding.errors import ShapeError
+from xsobol.decoding.form import Form
 from xsobol.decoding.missing import warn_of_codes
 from xsobol.design.labels import MODEL_TASK
 from xsobol.run.active import active_client, dask_uses_processes
-from xsobol.run.calling import PROBES, Batch, Caller, size_of, spread_probes
 from xsobol.run.folders import FolderWatch
+from xsobol.run.model_calls import PROBES, Batch, Caller, size_of, spread_probes
 from xsobol.run.preparing import shared_folder_warning
 from xsobol.store.chunking import choose_chunks
-from xsobol.store.form import Form
 from xsobol.tiles import split
 
 _VECTORIZED_GAIN = 64

@@ -9,7 +9,7 @@ import numpy as np
 from xsobol.decoding.errors import ShapeError
 from xsobol.decoding.missing import warn_of_codes
 from xsobol.refusals import on_command_line, setting
-from xsobol.run.calling import PROBES, Finished, size_of
+from xsobol.run.model_calls import PROBES, Finished, size_of
 from xsobol.run.tasks import Place, TaskReport
 from xsobol.store.chunking import choose_chunks
 from xsobol.store.claim import Claim

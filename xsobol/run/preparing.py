@@ -12,8 +12,8 @@ from xsobol.design.blueprint import Blueprint
 from xsobol.refusals import listing, setting
 from xsobol.run.folders import InOwnFolder, call_and_watch
 from xsobol.run.isolation import Isolated
-from xsobol.run.sameness import Likeness, likeness_of
-from xsobol.run.turns import current_depth
+from xsobol.run.model_lock import current_depth
+from xsobol.run.same_model import Likeness, likeness_of
 
 Model = Callable[..., Any]
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from xsobol.run.calling import Batch, Finished
 from xsobol.run.isolation import portable
+from xsobol.run.model_calls import Batch, Finished
 
 Place = tuple[int, int]
 _LONGEST_MESSAGE = 4000

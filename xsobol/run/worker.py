@@ -10,16 +10,16 @@ import numpy as np
 
 from xsobol.decoding.errors import OutputError
 from xsobol.decoding.missing import without_codes
-from xsobol.run.calling import Batch, Caller, Finished, codes_in, spread_probes
+from xsobol.run.model_calls import Batch, Caller, Finished, codes_in, spread_probes
 from xsobol.run.preparing import PreparedModel
 from xsobol.run.repeating import difference_between
-from xsobol.run.sameness import OtherModel
+from xsobol.run.same_model import OtherModel
 from xsobol.run.stopping import CutShort, halted
 from xsobol.run.tasks import Block, FirstRuns, Repeat, Round, Task, TaskReport, message_of
 from xsobol.store.chunk_files import compressed_share
 from xsobol.store.chunking import BLOCK_BYTES
+from xsobol.store.draft_notes import leave_note
 from xsobol.store.lease import Lease
-from xsobol.store.notes import leave_note
 from xsobol.store.store import StudyStore
 from xsobol.store.stored_outputs import StoredOutputs
 

@@ -6,10 +6,10 @@ from math import prod
 
 import numpy as np
 
+from xsobol.decoding.form import Form, OutputVariable
 from xsobol.design.blueprint import Blueprint
 from xsobol.design.labels import ITERATION, RUN
 from xsobol.refusals import require_count, require_known
-from xsobol.store.form import Form, OutputVariable
 from xsobol.tiles import power_of_two, tile_shape
 
 BLOCK_BYTES = 2**26

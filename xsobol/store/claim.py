@@ -8,9 +8,9 @@ import numpy as np
 
 from xsobol.design.blueprint import Blueprint
 from xsobol.store.access import PatientStore
+from xsobol.store.design_comparison import reconciled, stored_rows
 from xsobol.store.identity import Identity
 from xsobol.store.lease import Lease, sole_writer
-from xsobol.store.matching import reconciled, stored_rows
 from xsobol.store.recovery import recover
 from xsobol.store.store import PENDING, SKIPPED, StudyStore, read_record
 

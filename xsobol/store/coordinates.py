@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 from zarr.abc.store import Store
 
-from xsobol.decoding.labels import all_are, has_zone, plain_labels
+from xsobol.decoding.cell_labels import all_are, has_zone, plain_labels
 from xsobol.store.arrays import as_json, create, open_array, read
 
 _TIME_CODERS: dict[str, Any] = {

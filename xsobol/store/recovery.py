@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from xsobol.store.chunk_files import DamageError
-from xsobol.store.notes import adopt_notes
+from xsobol.store.draft_notes import adopt_notes
 from xsobol.store.store import DONE, FAILED, PENDING, StudyStore
 
 

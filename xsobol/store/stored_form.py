@@ -8,10 +8,10 @@ import numpy as np
 from zarr.abc.store import Store
 
 from xsobol.decoding.datasets import NOTE
+from xsobol.decoding.form import Form, OutputVariable
 from xsobol.decoding.values import LIMITS
 from xsobol.store.arrays import as_json
 from xsobol.store.coordinates import read_variable, write_variable
-from xsobol.store.form import Form, OutputVariable
 
 GROUP = "outputs"
 

@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 import zarr
 
+from xsobol.decoding.form import Form
 from xsobol.design.labels import ITERATION, RUN
 from xsobol.memory import recycled_empty
 from xsobol.refusals import setting
@@ -18,7 +19,6 @@ from xsobol.store import arrays, lease
 from xsobol.store.access import Content, PatientStore
 from xsobol.store.chunk_files import Box, ChunkFiles, DamageError, within
 from xsobol.store.chunking import BLOCK_BYTES, Chunks
-from xsobol.store.form import Form
 from xsobol.store.stored_form import GROUP, array_attrs, read_form, write_form
 from xsobol.tiles import power_of_two
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from xsobol.analysis.results import FACTOR
-from xsobol.numerics.intervals import FEW_ITERATIONS
+from xsobol.reduce.intervals import FEW_ITERATIONS
+from xsobol.reduce.results import FACTOR
 from xsobol.refusals import listing
 from xsobol.summary import kinds
 

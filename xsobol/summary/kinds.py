@@ -6,7 +6,7 @@ from math import inf
 
 import xarray as xr
 
-from xsobol.analysis.results import BOUND
+from xsobol.reduce.results import BOUND
 from xsobol.refusals import listing
 
 POOR_FIT = 0.5

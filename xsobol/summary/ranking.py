@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsobol.analysis.outputs import by_output
-from xsobol.analysis.results import FACTOR
+from xsobol.reduce.outputs import by_output
+from xsobol.reduce.results import FACTOR
 from xsobol.summary import kinds
 from xsobol.summary.advice import warnings_about
 from xsobol.summary.kinds import TOTAL, Measure

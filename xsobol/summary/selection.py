@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsobol.analysis.outputs import Result
-from xsobol.analysis.results import BOUND, FACTOR, FACTOR_2, SIZE
+from xsobol.reduce.outputs import Result
+from xsobol.reduce.results import BOUND, FACTOR, FACTOR_2, SIZE
 from xsobol.refusals import listing, require_known
 from xsobol.summary.kinds import QUALIFIERS, Measure, kind_of, measure_named
 from xsobol.summary.layout import duration_unit, is_grid_mapping, is_position

@@ -17,12 +17,12 @@ import numpy as np
 import xarray as xr
 
 from xsobol.decoding import datasets
-from xsobol.decoding.labels import as_text
+from xsobol.decoding.cell_labels import as_text
 from xsobol.decoding.names import path_name
-from xsobol.decoding.results import Box, RunResult, decode
+from xsobol.decoding.run_result import Box, RunResult, decode
 from xsobol.decoding.values import Coding, decoded_attrs
-from xsobol.external.netcdf.headers import RawVariable, open_header
-from xsobol.external.netcdf.layouts import Hdf5, Layout, Strided, hdf5_layouts
+from xsobol.external.netcdf.boxes import Hdf5, Layout, Strided, hdf5_layouts
+from xsobol.external.netcdf.contents import RawVariable, open_header
 from xsobol.external.run_ids import ID_NAMES
 
 _IN_A_FILE = {"source": "file"}

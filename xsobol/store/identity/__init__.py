@@ -6,7 +6,7 @@ from typing import Any
 
 from xsobol.refusals import setting
 from xsobol.store.identity import version_1
-from xsobol.store.identity.settings import fingerprints_of, name_of, summary_of
+from xsobol.store.identity.model_settings import fingerprints_of, name_of, summary_of
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from xsobol.store.identity.code import source_of
-from xsobol.store.identity.settings import is_ours, name_of
+from xsobol.store.identity.model_settings import is_ours, name_of
 
 
 def fingerprints_of(model: Any) -> tuple[str, ...]:

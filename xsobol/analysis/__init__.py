@@ -1,1 +1,0 @@
-"""Dask reductions over labelled outputs, and the labelling of their results."""

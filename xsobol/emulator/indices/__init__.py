@@ -1,0 +1,1 @@
+"""From a fit to shares of the output's variance, with intervals."""

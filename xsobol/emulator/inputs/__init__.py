@@ -1,0 +1,1 @@
+"""What the emulator knows of its inputs: their distributions, and functions of them."""

@@ -1,0 +1,147 @@
+"""Each input's distribution, as weighted nodes and as a map from quantiles to values."""
+
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import numpy as np
+from scipy import special
+
+from xsobol.array_types import Array
+
+_NODES = 128
+_MOST_CLOUD_NODES = 1024
+_PREFERENCE_FOR_VALUES = 0.01
+"""A logarithm must straighten an input's quantile plot by this much correlation to be used."""
+
+
+def quadrature() -> tuple[Array, Array]:
+    """Gauss-Legendre quantiles and weights. They crowd at the ends, and so reach into tails."""
+    nodes, weights = special.roots_legendre(_NODES)
+    return (nodes + 1) / 2, weights / 2
+
+
+class Marginal(Protocol):
+    """Values are (point, column). Only inputs that depend on each other share a marginal."""
+
+    def nodes(self) -> tuple[Array, Array]:
+        """Values, and their probabilities."""
+
+    def values_at(self, quantiles: Array) -> Array: ...
+
+    def coordinates(self, values: Array) -> Array:
+        """The values on the scale on which the emulator is smooth."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scale:
+    """The axes on which an input's quantile plot is most nearly a straight line."""
+
+    kind: Literal["linear", "log", "asinh"] = "linear"
+    normal: bool = False
+    """Whether the other axis is the normal score, and not the quantile."""
+    centre: float = 0.0
+    width: float = 1.0
+
+    @classmethod
+    def straightest(cls, quantiles: Array, values: Array) -> "Scale":
+        centre = float(np.median(values))
+        width = float(np.median(abs(values - centre)) or values.std())
+        kinds: list[Literal["linear", "log", "asinh"]] = ["linear", "asinh"]
+        if values.min() > 0:
+            kinds.insert(1, "log")
+
+        def straightness(scale: Scale) -> float:
+            plotted = np.corrcoef(scale.scores(quantiles), scale.forward(values))[0, 1]
+            return abs(plotted) + _PREFERENCE_FOR_VALUES * (scale.kind == "linear")
+
+        scales = [
+            cls(kind=kind, normal=normal, centre=centre, width=width)
+            for kind in kinds
+            for normal in (False, True)
+        ]
+        return max(scales, key=straightness)
+
+    def scores(self, quantiles: Array) -> Array:
+        return special.ndtri(quantiles) if self.normal else quantiles
+
+    def forward(self, values: Array) -> Array:
+        if self.kind == "log":
+            return np.log(values)
+        standard = (values - self.centre) / self.width
+        return np.arcsinh(standard) if self.kind == "asinh" else standard
+
+    def backward(self, coordinates: Array) -> Array:
+        if self.kind == "log":
+            return np.exp(coordinates)
+        standard = np.sinh(coordinates) if self.kind == "asinh" else coordinates
+        return self.centre + self.width * standard
+
+
+class Continuous:
+    """A distribution through some pairs of quantile and value.
+
+    It is straight between the pairs and beyond them, on its `Scale`. That is exact for uniform,
+    normal, log-uniform and lognormal inputs, however few the pairs.
+    """
+
+    def __init__(self, quantiles: Array, values: Array) -> None:
+        quantiles, first = np.unique(np.clip(quantiles, 1e-12, 1 - 1e-12), return_index=True)
+        self.scale = Scale.straightest(quantiles, values[first])
+        self._scores = self.scale.scores(quantiles)
+        self._coordinates = self.scale.forward(values[first])
+        self._slope = np.polyfit(self._scores, self._coordinates, 1)[0]
+
+    @classmethod
+    def of_members(cls, values: Array) -> "Continuous":
+        return cls((np.arange(len(values)) + 0.5) / len(values), np.sort(values))
+
+    def nodes(self) -> tuple[Array, Array]:
+        quantiles, weights = quadrature()
+        return self.values_at(quantiles), weights
+
+    def values_at(self, quantiles: Array) -> Array:
+        scores = self.scale.scores(quantiles)
+        beyond = scores - np.clip(scores, self._scores[0], self._scores[-1])
+        coordinates = np.interp(scores, self._scores, self._coordinates) + self._slope * beyond
+        return self.scale.backward(coordinates)[:, None]
+
+    def coordinates(self, values: Array) -> Array:
+        return self.scale.forward(values)
+
+
+class Discrete:
+    """A few levels with their probabilities. Categories are numbered, and have no order."""
+
+    def __init__(self, levels: Array, probabilities: Array, *, ordered: bool) -> None:
+        self.levels, self.ordered = levels, ordered
+        self.probabilities = probabilities / probabilities.sum()
+        self._tops = np.cumsum(self.probabilities)
+        middles = self._tops - self.probabilities / 2
+        self.scale = Scale.straightest(middles, levels) if ordered and len(levels) > 1 else Scale()
+
+    def nodes(self) -> tuple[Array, Array]:
+        return self.levels[:, None], self.probabilities
+
+    def values_at(self, quantiles: Array) -> Array:
+        return self.levels[np.searchsorted(self._tops[:-1], quantiles, side="right"), None]
+
+    def coordinates(self, values: Array) -> Array:
+        return self.scale.forward(values) if self.ordered else (values == self.levels).astype(float)
+
+
+class Cloud:
+    """Inputs that depend on each other. The members stand for their joint distribution."""
+
+    def __init__(self, values: Array) -> None:
+        step = -(-len(values) // _MOST_CLOUD_NODES)
+        self._points = values[::step]
+
+    def nodes(self) -> tuple[Array, Array]:
+        return self._points, np.full(len(self._points), 1 / len(self._points))
+
+    def values_at(self, quantiles: Array) -> Array:
+        last = len(self._points) - 1
+        return self._points[np.minimum((quantiles * len(self._points)).astype(int), last)]
+
+    def coordinates(self, values: Array) -> Array:
+        return values

@@ -1,0 +1,123 @@
+"""Tunes a kernel to the likelihood of some cells, each with its own mean and variance."""
+
+import numpy as np
+from scipy import optimize
+from scipy.linalg import lapack
+
+from xsobol.array_types import Array
+from xsobol.emulator.process.kernel import Features, Kernel, strips
+from xsobol.emulator.process.kriging import Precision, gap_root, gaps_of
+
+_INPUT_BOUNDS = np.log([(1e-7, 30), (1e-8, 30), (0.3, 30)])
+_NUGGET_BOUNDS = np.log((1e-6, 1e3))
+_SPREAD = np.array([4.0, 4.0, 1.0])
+"""The prior's standard deviation for the logarithms of an input's line, curve and bend."""
+_CURVE_SPREAD = 2.5
+"""And for the ratio of its curve to its line: an input that has one tends to have both."""
+_MOST_STEPS = 80
+_LEAST_GAIN, _PATIENCE = 0.3, 3
+"""Tuning stops when so many steps have gained less log likelihood than this."""
+
+
+def tune(start: Kernel, features: Features, values: Array) -> Kernel:
+    """The most probable kernel for standardised values over (cell, member)."""
+    posterior = Posterior(start, features, values)
+    history: list[float] = []
+
+    def stop_when_flat(intermediate_result: optimize.OptimizeResult) -> None:
+        history.append(intermediate_result.fun)
+        if len(history) > _PATIENCE and history[-1 - _PATIENCE] - history[-1] < _LEAST_GAIN:
+            raise StopIteration
+
+    found = optimize.minimize(
+        posterior,
+        start.parameters,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[*np.tile(_INPUT_BOUNDS, (len(start.orders), 1)), _NUGGET_BOUNDS],
+        callback=stop_when_flat,
+        options={"maxiter": _MOST_STEPS, "maxcor": 30},
+    )
+    return Kernel(start.orders, found.x)
+
+
+def independent_cells(values: Array) -> float:
+    """How many unrelated cells these standardised ones are worth."""
+    products = values @ values.T
+    return float(np.trace(products) ** 2 / (products**2).sum())
+
+
+class Posterior:
+    """Minus the log posterior of a kernel's parameters, with its gradient."""
+
+    def __init__(self, start: Kernel, features: Features, values: Array) -> None:
+        self._orders, self._features = start.orders, features
+        self._gaps = gaps_of(np.isnan(values))
+        self._freedom = np.isfinite(values).sum(axis=1) - 1
+        self._values = np.nan_to_num(values)
+        # Neighbouring cells repeat each other, and must not drown the prior.
+        self._cell_weight = independent_cells(self._values) / len(values)
+        self._strips = strips(len(features), len(features))
+        self._expected = Kernel.untuned(start.orders, 1).by_input - [2, 2, 0]
+
+    def __call__(self, parameters: Array) -> tuple[float, Array]:
+        kernel = Kernel(self._orders, parameters)
+        covariance = self._upper_covariance(kernel)
+        product = 1 + covariance
+        try:
+            precision = Precision.of(covariance, kernel.nugget)
+        except np.linalg.LinAlgError:
+            return np.inf, np.zeros_like(parameters)
+        deviance, by_covariance = self._deviance(precision)
+        slopes = self._by_spectrum(kernel, by_covariance * product)
+        gradient = kernel.chain_rule(slopes, np.trace(by_covariance))
+        penalty, penalty_gradient = self._prior(kernel)
+        half = self._cell_weight / 2
+        return half * deviance + penalty, half * gradient + penalty_gradient
+
+    def _upper_covariance(self, kernel: Kernel) -> Array:
+        features = self._features
+        covariance = np.zeros((len(features), len(features)))
+        for strip in self._strips:
+            later = slice(strip.start, None)
+            inputs = range(len(self._orders))
+            covariance[strip, later] = kernel.joint_term(inputs, features[strip], features[later])
+        return covariance
+
+    def _deviance(self, precision: Precision) -> tuple[float, Array]:
+        """The cells' summed deviance, and its gradient by the covariance matrix."""
+        weights = self._values @ precision.matrix
+        log_determinant = len(weights) * precision.log_determinant
+        gap_directions = []
+        for gap in self._gaps:
+            root = gap_root(precision, gap)
+            lost = lapack.dtrtrs(root, precision.matrix[gap.members], lower=True)[0]
+            weights[gap.cells] -= self._values[gap.cells] @ lost.T @ lost
+            log_determinant += 2 * len(gap.cells) * np.log(root.diagonal()).sum()
+            gap_directions.append(np.sqrt(len(gap.cells)) * lost)
+        squares = np.einsum("cm,cm->c", weights, self._values)
+        scaled = weights * np.sqrt(self._freedom / squares)[:, None]
+        directions = np.vstack([scaled, *gap_directions])
+        gradient = len(weights) * precision.matrix - directions.T @ directions
+        return self._freedom @ np.log(squares) + log_determinant, gradient
+
+    def _by_spectrum(self, kernel: Kernel, weighted: Array) -> list[Array]:
+        """`weighted` is the gradient by the covariance times the product, in its upper strips."""
+        slopes = [np.zeros(len(spectrum)) for spectrum in kernel.spectra]
+        for strip in self._strips:
+            rows, later = self._features[strip], self._features[strip.start :]
+            both_triangles = weighted[strip, strip.start :].copy()
+            both_triangles[:, len(rows) :] *= 2
+            for index, slope in enumerate(slopes):
+                others = 1 + kernel.term(index, rows, later)
+                np.divide(both_triangles, others, out=others)
+                slope += (rows.by_input[index] * (others @ later.by_input[index])).sum(axis=0)
+        return slopes
+
+    def _prior(self, kernel: Kernel) -> tuple[float, Array]:
+        offsets = kernel.by_input - self._expected
+        gradient = offsets / _SPREAD**2
+        ratio = (offsets[:, 1] - offsets[:, 0]) / _CURVE_SPREAD
+        penalty = ((offsets * gradient).sum() + ratio @ ratio) / 2
+        gradient[:, :2] += np.outer(ratio / _CURVE_SPREAD, [-1, 1])
+        return penalty, np.append(gradient, 0)

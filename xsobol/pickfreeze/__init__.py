@@ -1,0 +1,1 @@
+"""`analyze` and `screen`: their estimators and intervals, from designs that freeze inputs."""

@@ -1,0 +1,1 @@
+"""The default estimators and their intervals, compiled by Numba."""

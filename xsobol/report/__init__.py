@@ -1,0 +1,1 @@
+"""A result as a page, in words, or as a file."""
