@@ -9,14 +9,19 @@ __version__ = "0.2.0"
 _HOMES = {
     "Choice": "design.inputs",
     "Command": "external.command",
+    "DataWarning": "cautions",
     "Emulator": "emulator.emulation",
     "Full": "design.schemes",
     "Input": "design.inputs",
     "Joint": "design.inputs",
     "Multi": "design.schemes",
+    "ResultWarning": "cautions",
+    "RunWarning": "cautions",
     "Seed": "design.inputs",
     "Study": "store.study",
     "Trajectories": "design.schemes",
+    "UsageWarning": "cautions",
+    "XsobolWarning": "cautions",
     "analyze": "pickfreeze.analyze",
     "assess": "design.assessment",
     "collect": "external.collection",
@@ -46,6 +51,11 @@ __all__ = [name for name, home in _HOMES.items() if name != home]
 if TYPE_CHECKING:
     from xsobol import models as models
     from xsobol import plot as plot
+    from xsobol.cautions import DataWarning as DataWarning
+    from xsobol.cautions import ResultWarning as ResultWarning
+    from xsobol.cautions import RunWarning as RunWarning
+    from xsobol.cautions import UsageWarning as UsageWarning
+    from xsobol.cautions import XsobolWarning as XsobolWarning
     from xsobol.design.assessment import assess as assess
     from xsobol.design.inputs import Choice as Choice
     from xsobol.design.inputs import Input as Input

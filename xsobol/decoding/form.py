@@ -1,6 +1,5 @@
 """The form of a model's output, learnt from one run and required of all the others."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsobol.cautions import DataWarning, warn
 from xsobol.decoding.cell_labels import differ, same_labels
 from xsobol.decoding.datasets import NOTE
 from xsobol.decoding.errors import OutputError, ShapeError
@@ -193,10 +193,10 @@ class Form:
                 )
             if label not in self._warned_of:
                 self._warned_of.add(label)
-                warnings.warn(
+                warn(
                     f"The variable {label!r} differs between runs, but is no number and so no "
                     "output. Only that of the first run is kept.",
-                    stacklevel=2,
+                    DataWarning,
                 )
 
     def _as_first_stored(self, decoded: RunResult) -> RunResult:

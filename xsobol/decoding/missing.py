@@ -1,12 +1,12 @@
 """Numbers that stand for no data: those that a user declares, and those that look the part."""
 
 import sys
-import warnings
 from collections.abc import Collection, Iterable, Sequence
 from numbers import Real
 
 import numpy as np
 
+from xsobol.cautions import DataWarning, warn
 from xsobol.refusals import on_command_line, setting
 
 Missing = float | Sequence[float] | None
@@ -79,4 +79,4 @@ def code_warning(codes: Collection[float], subject: str) -> str:
 
 def warn_of_codes(codes: Collection[float], subject: str) -> None:
     if codes:
-        warnings.warn(code_warning(codes, subject), stacklevel=3)
+        warn(code_warning(codes, subject), DataWarning)

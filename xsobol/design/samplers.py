@@ -1,6 +1,5 @@
 """Points in the unit cube. Any block of iterations can be drawn alone, with the same values."""
 
-import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal, get_args
@@ -8,6 +7,7 @@ from typing import Literal, get_args
 import numpy as np
 from scipy.stats import qmc
 
+from xsobol.cautions import ResultWarning, warn
 from xsobol.design.sobol_columns import matched_columns
 
 Sampler = Literal["sobol", "sobol-consecutive", "sobol-shifted", "lhs", "random"]
@@ -88,8 +88,8 @@ def _sobol(dimensions: int, seed: int | None, start: int, stop: int) -> np.ndarr
 def warn_if_unbalanced(n: int) -> None:
     if n & (n - 1):
         below = 1 << (n.bit_length() - 1)
-        warnings.warn(
+        warn(
             f"n = {n} is not a power of two, so the Sobol' points are not balanced. "
             f"{below} or {2 * below} makes better use of each run.",
-            stacklevel=3,
+            ResultWarning,
         )

@@ -1,6 +1,5 @@
 """The names and layout of the emulator's results."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xsobol.array_types import Array
+from xsobol.cautions import ResultWarning, warn
 from xsobol.design.labels import ITERATION, RUN
 from xsobol.emulator.inputs.distributions import categories_of
 from xsobol.emulator.inputs.kernel_inputs import Inputs, KernelInput
@@ -144,10 +144,10 @@ class Points:
             > (0.5 + _FAR_OUTSIDE) * np.ptp(known[column.name])
         ]
         if outside:
-            warnings.warn(
+            warn(
                 f"The table's {listing(outside)} reaches far outside the range of the members. "
                 "The emulator extrapolates there, and q2 says nothing of that.",
-                stacklevel=3,
+                ResultWarning,
             )
 
     def label(self, values: Any, output: xr.DataArray, dim: Hashable) -> xr.DataArray:

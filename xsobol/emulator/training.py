@@ -1,6 +1,5 @@
 """From a table or a design with its outputs, to a fitted process for each output."""
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,12 +8,13 @@ import numpy as np
 import xarray as xr
 
 from xsobol.array_types import Array
+from xsobol.cautions import ResultWarning, UsageWarning, warn
 from xsobol.decoding.values import decoded_variable
 from xsobol.design.correlation import correlation_of
 from xsobol.design.extraction import blueprint_of, design_behind
 from xsobol.design.labels import BASES, ITERATION, MODEL_TASK, RUN
 from xsobol.emulator.inputs.distributions import Declared
-from xsobol.emulator.inputs.kernel_inputs import Inputs, families_of, read_inputs
+from xsobol.emulator.inputs.kernel_inputs import Inputs, read_inputs
 from xsobol.emulator.process.cell_fits import Process
 from xsobol.emulator.process.cell_sample import sample_cells
 from xsobol.emulator.process.kernel import Features
@@ -71,7 +71,7 @@ def train(
         attrs = {key: outputs[RUN].attrs.get(key) for key in ("sampler", "seed")}
     else:
         members = match_members(table, outputs, dim)  # type: ignore[type-var]
-    families = families_of(members)
+    families = members.families
     _require_enough(families)
     with serial_blas():
         inputs = read_inputs(
@@ -86,7 +86,7 @@ def train(
     trainer = _Trainer(members, inputs, families)
     for_each_output(members.outputs, trainer.fit, [members.dim])
     for message in [*inputs.cautions, *trainer.cautions()]:
-        warnings.warn(message, stacklevel=3)
+        warn(message, ResultWarning)
     return Trained(members=members, inputs=inputs, processes=trainer.processes, attrs=attrs)
 
 
@@ -122,10 +122,10 @@ def _run_once(outputs: Outputs) -> Outputs:
         return outputs
     if outputs.nbytes <= _MOST_BYTES_PERSISTED:
         return outputs.persist()
-    warnings.warn(
+    warn(
         "These outputs are calls of the model, and too large to keep, so the model runs once for "
         "the fit and again for each result. Give evaluate a store.",
-        stacklevel=4,
+        UsageWarning,
     )
     return outputs
 
@@ -152,7 +152,7 @@ class _Trainer:
 
     def _process(self, sample: Array, resolution: float, most_kernels: int) -> Process:
         inputs = self._inputs
-        usable = np.isfinite(sample).any(axis=0) | (len(sample) == 0)
+        usable = np.asarray(np.isfinite(sample).any(axis=0) | (len(sample) == 0))
         most_centres = MOST_CENTRES if inputs.is_exact else MOST_CENTRES_SIMULATED
         roster = Roster.of(self._families, usable, most_centres)
         features = self._features[roster.order]

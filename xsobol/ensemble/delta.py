@@ -1,11 +1,11 @@
 """`delta`: sensitivity of the output's density, from any ensemble."""
 
-import warnings
 from collections.abc import Hashable
 from typing import Unpack, overload
 
 import xarray as xr
 
+from xsobol.cautions import ResultWarning, warn
 from xsobol.design.sampling import Rng
 from xsobol.ensemble.distances import FLOOR_RANK, Delta
 from xsobol.ensemble.measuring import NOISE_FIELDS, Ensemble, EnsembleKeywords
@@ -103,11 +103,11 @@ def delta(
     )
     ensemble.require_members(measure.fewest_members, "Use fewer bins, or more members.")
     if is_quasi_random(table):
-        warnings.warn(
+        warn(
             "delta's correction for chance and its noise floor assume random members, and these "
             "are Sobol' points. Values under about 0.2 may be far off, and wrongly ranked. Use "
             "pawn or emulate on these runs, or sample with sampler='lhs'.",
-            stacklevel=2,
+            ResultWarning,
         )
     return ensemble.measured(
         measure,

@@ -1,6 +1,5 @@
 """From a measure to its labelled result, with the options that all measures share."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsobol.cautions import ResultWarning, warn
 from xsobol.design.correlation import correlation_of
 from xsobol.design.sampling import seed_from
 from xsobol.ensemble.bins import Levels
@@ -68,10 +68,10 @@ class Ensemble:
             raise ValueError("rng applies to an interval. Choose one, or drop it.")
         members = match_members(table, outputs, dim, hybrids=False, lenient=lenient)  # type: ignore[type-var]
         if members.unseen:
-            warnings.warn(
+            warn(
                 f"Seeds and long vectors get no index from an ensemble: {listing(members.unseen)}. "
                 "analyze gives them one, on the scheme 'saltelli'.",
-                stacklevel=3,
+                ResultWarning,
             )
         seed = 0 if options.rng is None else seed_from(options.rng)
         return cls(

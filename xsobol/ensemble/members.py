@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Generic, TypeAlias, TypeVar
 
 import dask
@@ -13,6 +14,7 @@ from xsobol.design.blueprint import Blueprint
 from xsobol.design.extraction import blueprint_of
 from xsobol.design.labels import BASES, ITERATION, RUN, UNIT_CUBE, parse_runs, require_one_sample
 from xsobol.design.samplers import INDEPENDENT_SAMPLERS
+from xsobol.ensemble.families import families_of
 from xsobol.ensemble.pairing import pair_members
 from xsobol.reduce.failed_runs import watched
 from xsobol.reduce.outputs import require_outputs, unloaded
@@ -62,6 +64,13 @@ class Members(Generic[OutputsT]):
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
+
+    @cached_property
+    def families(self) -> np.ndarray:
+        """Each member's family, numbered from 0. Members of one must not vouch for each other."""
+        if self.iterations is not None:
+            return np.unique(self.iterations, return_inverse=True)[1]
+        return families_of(pd.DataFrame({column.name: column.values for column in self.columns}))
 
 
 def match_members(

@@ -1,12 +1,12 @@
 """Pairs the rows of a table with the members of the outputs, by label where both have labels."""
 
-import warnings
 from collections.abc import Hashable
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
+from xsobol.cautions import DataWarning, warn
 from xsobol.refusals import listing
 
 Positions = np.ndarray | slice
@@ -36,7 +36,7 @@ def pair_members(
             f"{listing(without_inputs, 3)}."
         )
         if lenient and len(rows) == size and rows.name != dim:
-            warnings.warn(f"{mismatch} They are paired in the order given.", stacklevel=2)
+            warn(f"{mismatch} They are paired in the order given.", DataWarning)
             return slice(None), slice(None)
         raise ValueError(
             f"{mismatch} Label both alike, or select the members that they share. To pair them in "
@@ -45,7 +45,7 @@ def pair_members(
     for lonely, lack in ((without_inputs, "row in the table"), (without_outputs, "outputs")):
         if len(lonely):
             message = f"Members with no {lack} are left out: {listing(lonely)}."
-            warnings.warn(message, stacklevel=2)
+            warn(message, DataWarning)
     shared = np.flatnonzero(row_of_member >= 0)
     return row_of_member[shared], shared if len(without_inputs) else slice(None)
 
@@ -65,10 +65,10 @@ def _by_position(
             f"{len(rows)} and the outputs have {size}. {remedy}, or select the same members."
         )
     if members is not None and members.dtype.kind in "iu" and not members.is_monotonic_increasing:
-        warnings.warn(
+        warn(
             f"The outputs are not in the order of their labels along {dim!r}, and the table has no "
             f"labels, so they are paired in the order given. For labels, use {name_the_rows}.",
-            stacklevel=2,
+            DataWarning,
         )
     return slice(None), slice(None)
 

@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from xsobol.cautions import DataWarning, warn
 from xsobol.decoding.errors import OutputError
 from xsobol.decoding.form import Form, OutputVariable
 from xsobol.decoding.missing import code_warning, likely_codes, without_codes
@@ -229,9 +230,7 @@ class _Reader:
                 runs[...] = masked
             likely |= likely_codes(runs, by_row=True)
         if likely:
-            from distributed import warn  # On a cluster it reaches the client.
-
-            warn(code_warning(likely, f"The output {self.name!r}"))
+            warn(code_warning(likely, f"The output {self.name!r}"), DataWarning)
         return values
 
     def _read_runs(self, places: list[int], target: np.ndarray, cells: Box) -> None:

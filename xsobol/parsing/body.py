@@ -6,7 +6,6 @@ comma or a fault, is read line by line, which is slower but can name the line.
 
 import io
 import re
-import warnings
 from array import array
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from xsobol.cautions import DataWarning, warn
 from xsobol.parsing.fields import TRUTH, Kind, is_rule, split, taken_apart
 from xsobol.parsing.numbers import Numbers
 from xsobol.parsing.table_layout import Layout
@@ -97,10 +97,10 @@ def read_body(
         last_lines, ends_line = last_lines[-_LINES_COMPARED:], block.endswith("\n")
     reader.cells.numbers.finish()
     if not ends_line and _looks_cut(last_lines):
-        warnings.warn(
+        warn(
             f"{text.source} may be cut short: its last line, {last_lines[-1][-40:]!r}, has no "
             "line end, and fewer digits than those above it.",
-            stacklevel=2,
+            DataWarning,
         )
     return reader.body()
 

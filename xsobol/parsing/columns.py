@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from xsobol.cautions import DataWarning, warn
 from xsobol.parsing.body import read_body
 from xsobol.parsing.dates import as_dates, digits_as_dates, is_clock, is_date
 from xsobol.parsing.fields import Kind, is_complaint, is_total
@@ -103,9 +103,9 @@ def read_columns(
         if i not in indexed and found[i].dtype == object and (misfit := _misfit_among(labels)):
             faults[names[i]] = f"{text.source} has {misfit!r} among the words of {names[i]!r}."
         if len(labels) > 2 and is_total(labels[-1]) and not any(map(is_total, labels[:-1])):
-            warnings.warn(
+            warn(
                 f"{text.source} ends in a row {labels[-1]!r}, which is read like those above it.",
-                stacklevel=2,
+                DataWarning,
             )
     # Separators at the ends of lines make columns that have neither a name nor a value.
     kept = [i for i in sorted(found) if headings[i] or not pd.isna(found[i]).all()]

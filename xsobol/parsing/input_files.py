@@ -3,12 +3,12 @@
 import os
 import tomllib
 import unicodedata
-import warnings
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from xsobol.cautions import DataWarning, warn
 from xsobol.design.sources import resolve
 from xsobol.parsing import named_distributions
 from xsobol.parsing.fields import is_total
@@ -66,19 +66,17 @@ def read_inputs(path: str | os.PathLike[str]) -> dict[str, Any]:
     keys = {group: unicodedata.normalize("NFKC", key_of(group)).strip(".") for group in groups}
     counts = Counter(keys.values())
     if alike := [group for group, key in keys.items() if counts[key] > 1]:
-        warnings.warn(
-            f"{path} has the separate groups {listing(alike)}. Are they one?", stacklevel=2
-        )
+        warn(f"{path} has the separate groups {listing(alike)}. Are they one?", DataWarning)
     return inputs
 
 
 def _check_for_totals(path: Path, inputs: dict[str, Any]) -> None:
     *others, last = inputs
     if len(others) > 1 and is_total(last) and path.suffix.lower() != ".toml":
-        warnings.warn(
+        warn(
             f"{path} ends in a row {last!r}, which is read as an input. If it only sums up the "
             "others, remove it.",
-            stacklevel=3,
+            DataWarning,
         )
 
 

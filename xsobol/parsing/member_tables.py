@@ -1,6 +1,5 @@
 """Tables with a row, or several, for each run or member."""
 
-import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsobol.cautions import DataWarning, warn
 from xsobol.design.labels import SAMPLE
 from xsobol.parsing.arranging import Grid, first_repeat, with_dates_joined
 from xsobol.parsing.columns import (
@@ -129,11 +129,11 @@ def stack_runs(
         index = [name for name in labels if frame[name].nunique() > 1]
         labels = [name for name in labels if name not in index]
     if labels:
-        warnings.warn(
+        warn(
             f"The columns {listing(labels)} of {source} hold no numbers, and are left out. Name "
             f"the columns to keep with {variables_setting()}, or those that label a run's rows "
             f"with {setting('index')}.",
-            stacklevel=2,
+            DataWarning,
         )
     rows, coords = np.arange(len(frame)), {}
     if index:

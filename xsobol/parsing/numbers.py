@@ -1,8 +1,9 @@
 """Numbers as people, spreadsheets and Fortran write them."""
 
 import re
-import warnings
 from dataclasses import dataclass
+
+from xsobol.cautions import DataWarning, warn
 
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[edq]([+-]?\d+))?", re.ASCII)
 # Fortran leaves out the E before an exponent of three digits, and none is beyond 324.
@@ -88,8 +89,8 @@ class Numbers:
                 "Use decimal points, and no thousands separators."
             )
         if point.example and not self.has_decimal_points:
-            warnings.warn(
+            warn(
                 f"{self.source}: the point of {point.example} is read as a decimal point, but "
                 "between semicolons it could mark thousands. If it does, remove it.",
-                stacklevel=2,
+                DataWarning,
             )

@@ -1,9 +1,9 @@
 """Inputs from a SALib parameter file: lines of `name lower upper [group [dist]]`."""
 
 import re
-import warnings
 from collections.abc import Sequence
 
+from xsobol.cautions import DataWarning, warn
 from xsobol.design.salib_problem import salib_input
 from xsobol.parsing.fields import SEPARATORS, records
 from xsobol.parsing.input_columns import meaning_of
@@ -58,9 +58,9 @@ def _below_titles(source: str, rows: list[Row]) -> list[Row]:
         if not widths or width in widths or has_bounds or has_headings:
             return rows[i:]
         if width in _FIELDS:
-            warnings.warn(
+            warn(
                 f"{source}, line {line} is taken for a title. If it is one, put # before it.",
-                stacklevel=4,
+                DataWarning,
             )
     return []
 
@@ -70,10 +70,10 @@ def _check_groups(source: str, rows: Sequence[Row]) -> None:
     for line, fields in rows:
         group = "".join(fields[3:4])
         if is_number(group) and not (group.isdigit() and float(group) <= len(rows)):
-            warnings.warn(
+            warn(
                 f"{source}, line {line}: {group} is read as the name of a group, and the two "
                 "numbers before it as the bounds. If they mean otherwise, add a header, such as "
                 "'name min default max'.",
-                stacklevel=4,
+                DataWarning,
             )
             return

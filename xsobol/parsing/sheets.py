@@ -11,6 +11,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from xsobol.cautions import DataWarning, warn
 from xsobol.parsing.text import Text, blocks_of, require_size
 from xsobol.refusals import listing
 
@@ -36,10 +37,10 @@ def open_table(
     sheets = {name: text for name, text in _sheets(path).items() if text.strip()}
     fitting = [name for name, text in sheets.items() if fits(Text.of([text], source))]
     if len(fitting) > 1:
-        warnings.warn(
+        warn(
             f"Only the sheet {fitting[0]!r} of {source} is read, and not {listing(fitting[1:])}. "
             "To read another, move it to the front.",
-            stacklevel=2,
+            DataWarning,
         )
     if not sheets:
         raise ValueError(f"{source} is empty.")

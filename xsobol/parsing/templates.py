@@ -1,7 +1,6 @@
 """Templates of a program's command line and input files, filled with a run's inputs."""
 
 import re
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -10,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from xsobol.cautions import DataWarning, warn
 from xsobol.parsing.text import encoding_of, require_size
 from xsobol.refusals import require_known
 
@@ -120,7 +120,7 @@ def _formatted(name: str, value: Any, form: str) -> str:
 @cache
 def _warn_once(message: str) -> None:
     """Python forgets what it has shown whenever a library sets a filter, as between two runs."""
-    warnings.warn(message, stacklevel=2)
+    warn(message, DataWarning)
 
 
 def _in_full(value: object) -> str:

@@ -3,11 +3,11 @@
 import codecs
 import io
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from xsobol.cautions import DataWarning, warn
 from xsobol.parsing.numbers import is_number
 
 MOST_LINE_LENGTH = 2**25
@@ -83,10 +83,10 @@ def blocks_of(path: Path, most_bytes: int) -> Iterator[str]:
                     )
                 if is_guessed and (garbled := _NOT_WESTERN.search(block)):
                     is_guessed = False
-                    warnings.warn(
+                    warn(
                         f"{path} is not UTF-8, and in the encoding cp1252 it has the word "
                         f"{garbled[0][:20]!r}. If that is garbled, save the file as UTF-8.",
-                        stacklevel=2,
+                        DataWarning,
                     )
                 block = block.replace("\ufeff", "").replace("\x1a", "")
                 yield _COLOUR.sub("", block) if "\x1b" in block else block

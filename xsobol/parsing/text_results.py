@@ -1,7 +1,6 @@
 """`read_text`: the result of one run, from the text that a program wrote."""
 
 import re
-import warnings
 from array import array
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsobol.cautions import DataWarning, warn
 from xsobol.parsing.arranging import Grid, first_repeat, natural_index, with_dates_joined
 from xsobol.parsing.body import Body, Cells, RaggedError, read_body
 from xsobol.parsing.columns import (
@@ -104,10 +104,10 @@ def _check_titles(layout: Layout, source: str) -> None:
             and (layout.separator != " " or Kind.WORD in layout.kinds)
         )
         if could_be_header or re.search(r"=\s*[-+]?\.?\d", line.text):
-            warnings.warn(
+            warn(
                 f"{source}, line {line.number} is taken for a title, and only the table below it "
                 f"is read. To confirm that, name its columns with {variables_setting()}.",
-                stacklevel=3,
+                DataWarning,
             )
 
 
@@ -211,7 +211,7 @@ def _bare_numbers(body: Body, text: Text, layout: Layout) -> np.ndarray:
         doubt = f"{text.source}: the comma of {lines[0].strip()!r} could be part of one number"
         if any(len(pair[1]) > 1 and pair[1][0] == "0" for pair in pairs if pair):
             raise ValueError(f"{doubt}. Use decimal points, and no thousands separators.")
-        warnings.warn(f"{doubt}, but is read as between two. A header settles it.", stacklevel=3)
+        warn(f"{doubt}, but is read as between two. A header settles it.", DataWarning)
     return values.squeeze()
 
 

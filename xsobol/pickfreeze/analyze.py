@@ -1,6 +1,5 @@
 """`analyze` and `convergence`: Sobol' indices for every cell."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Literal, Unpack, overload
@@ -8,6 +7,7 @@ from typing import Literal, Unpack, overload
 import xarray as xr
 
 from xsobol.array_types import NamedArrays
+from xsobol.cautions import ResultWarning, warn
 from xsobol.design.labels import ITERATION, RUN, is_ensemble
 from xsobol.design.sampling import Rng
 from xsobol.pickfreeze.bounds import FIRST, TOTAL, IndexBounds
@@ -324,10 +324,10 @@ def _warn_of_few_done(runs: Runs, estimators: Sequence[Estimator]) -> None:
     schemes = {runs.best_scheme(each.schemes, each.name) for each in estimators}
     fewest, n = min(int(runs.iterations_done(s).min()) for s in schemes), len(runs.done)
     if fewest < FEW_ITERATIONS and 2 * fewest < n:
-        warnings.warn(
+        warn(
             f"Some indices rest on at most {fewest} of the {n} iterations, too few to trust: the "
             "others have runs that are pending or failed. Finish those runs, or retry them.",
-            stacklevel=2,
+            ResultWarning,
         )
 
 

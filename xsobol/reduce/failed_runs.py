@@ -1,13 +1,10 @@
 """Warns where a run that has no result carries a number, as it does after a sum that skips NaN."""
 
-import sys
-import warnings
-from contextlib import suppress
-
 import dask.array as da
 import numpy as np
 import xarray as xr
 
+from xsobol.cautions import DataWarning, warn
 from xsobol.design.labels import ITERATION, RUN
 from xsobol.design.unfinished import unfinished_runs
 
@@ -46,17 +43,10 @@ class _Alarm:
     def check(self, values: np.ndarray, unfinished: np.ndarray) -> np.ndarray:
         if not self.has_rung and unfinished.any() and np.isfinite(values).any(where=unfinished):
             self.has_rung = True
-            _warn_the_client(
+            warn(
                 f"{self.name} has finite values for runs that failed or are pending ({self.runs} "
                 "in all), and the analysis takes them as real. xarray's sum turns NaN into 0: pass "
-                "min_count=1 to it, or mask the result with .where(study.status == 'done')."
+                "min_count=1 to it, or mask the result with .where(study.status == 'done').",
+                DataWarning,
             )
         return values
-
-
-def _warn_the_client(message: str) -> None:
-    if distributed := sys.modules.get("distributed"):
-        with suppress(ValueError):  # This is no worker.
-            distributed.get_worker()
-            return distributed.warn(message)
-    warnings.warn(message, stacklevel=2)

@@ -10,7 +10,6 @@ A column is all iterations and runs of one chunk's cells. Every plan computes ea
 
 import logging
 import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import prod
@@ -23,6 +22,7 @@ import numpy as np
 from dask.system import CPU_COUNT
 from dask.task_spec import List, Task, TaskRef
 
+from xsobol.cautions import UsageWarning, warn
 from xsobol.memory import recycled_empty
 from xsobol.reduce import scratch
 from xsobol.reduce.narrowing import Boxes, in_smaller_reads, largest_read
@@ -190,10 +190,10 @@ class DaskPieces:
         needed = f"{self._column_bytes(array) / 1e9:.3g} GB"
         streams = self._sums_are_light and not self.needs.all_iterations
         outcome = "It keeps its sums in memory instead." if streams else "It will fail."
-        warnings.warn(
+        warn(
             f"The outputs' chunks are so wide that this analysis needs {needed} of scratch space, "
             f"which {scratch.folder()} lacks. {outcome} {scratch.REMEDY}",
-            stacklevel=2,
+            UsageWarning,
         )
         return "stream" if streams else "park"
 

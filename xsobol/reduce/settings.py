@@ -1,6 +1,5 @@
 """The options that all analyses share: intervals, `aggregate` and `weights`."""
 
-import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -10,6 +9,7 @@ from typing import Any, Literal, NamedTuple, TypedDict, get_args
 import numpy as np
 import xarray as xr
 
+from xsobol.cautions import UsageWarning, warn
 from xsobol.design.labels import ITERATION, RUN
 from xsobol.design.sampling import Rng, seed_from
 from xsobol.reduce.graph import reduce_iterations
@@ -72,7 +72,7 @@ class Options:
     def warn_of_unused(self) -> None:
         """For the functions that took such options in version 0.1, and so cannot refuse them."""
         for sentence in self.unused():
-            warnings.warn(sentence, stacklevel=3)
+            warn(sentence, UsageWarning)
 
     def reduce(
         self,

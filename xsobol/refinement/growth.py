@@ -1,6 +1,5 @@
 """`refine`: runs the model, looks at the results, and decides what to run next."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -8,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from xsobol.cautions import ResultWarning, warn
 from xsobol.design.blueprint import Blueprint
 from xsobol.design.samplers import MOST_ITERATIONS
 from xsobol.design.sampling import Rng, draw_blueprint
@@ -214,17 +214,17 @@ class _Growth:
         request, largest = self.request, max(self.sizes.values())
         cautions = {str(each.message): each.category for each in self.stages[largest].cautions}
         for message, category in cautions.items():
-            warnings.warn(message, category, stacklevel=3)
+            warn(message, category)
         if wide := self._too_wide():
             state = f"{len(wide)} of the factors outside the tolerance of {request.tolerance}"
         elif outgrown := allocation.outgrown(self.sizes, self.unseen):
             state = f"{listing(outgrown)} run too seldom to rule out a rare, large effect"
         else:
             return
-        warnings.warn(
+        warn(
             f"max_runs = {request.max_runs:,} ended the study at n = {largest:,}, with {state}. "
             "Call again with a larger budget to carry on.",
-            stacklevel=3,
+            ResultWarning,
         )
 
     def result(self) -> Result:

@@ -1,10 +1,11 @@
 """How long the rest of a study will take, and how much disk it needs."""
 
 import logging
-import warnings
 from dataclasses import dataclass
 
 from dask.utils import format_bytes
+
+from xsobol.cautions import UsageWarning, warn
 
 logger = logging.getLogger(__name__)
 _UNITS = {"days": 86400, "hours": 3600, "minutes": 60}
@@ -40,10 +41,10 @@ class Forecast:
 
     def check_room(self, place: str, free: int | None) -> None:
         if free is not None and self.bytes > free:
-            warnings.warn(
+            warn(
                 f"The study needs about {format_bytes(self.bytes)} more disk, but only "
                 f"{format_bytes(free)} is free at {place}. Make room, or return fewer cells.",
-                stacklevel=2,
+                UsageWarning,
             )
 
 

@@ -1,6 +1,5 @@
 """Outputs that are made when they are computed, and kept nowhere."""
 
-import warnings
 from collections.abc import Mapping
 from operator import getitem
 from uuid import uuid4
@@ -11,6 +10,7 @@ import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
+from xsobol.cautions import RunWarning, warn
 from xsobol.decoding.errors import ShapeError
 from xsobol.decoding.form import Form
 from xsobol.decoding.missing import warn_of_codes
@@ -40,7 +40,7 @@ def lazy_outputs(
         form, seconds, shared = _learn_form(local, watch)
     if shared:
         in_turn = not dask_uses_processes()
-        warnings.warn(shared_folder_warning(shared, taking_turns=in_turn), stacklevel=3)
+        warn(shared_folder_warning(shared, taking_turns=in_turn), RunWarning)
         local = Caller(caller.model.isolated(1), blueprint) if workers else caller
     caller = local
     chunks = choose_chunks(
@@ -125,11 +125,11 @@ class _Shared:
         if batch.errors:
             member, error = next(iter(batch.errors.items()))
             run = self.caller.blueprint.describe(batch.rows[member], batch.columns[member])
-            warnings.warn(
+            warn(
                 f"{len(batch.errors)} of {len(rows)} runs in a block failed, and are NaN. For "
                 f"example, {run}: {type(error).__name__}: {error}\nA sum over cells or time "
                 "turns such a run into 0, unless it has min_count=1.",
-                stacklevel=1,
+                RunWarning,
             )
         for values in batch.values.values():
             values[list(batch.errors)] = np.nan

@@ -1,11 +1,11 @@
 """Puts what the tasks report into the store. The client alone does this."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from xsobol.cautions import RunWarning, warn
 from xsobol.decoding.errors import ShapeError
 from xsobol.decoding.missing import warn_of_codes
 from xsobol.refusals import on_command_line, setting
@@ -199,12 +199,12 @@ class Ledger:
         if self.failures:
             (row, column), message = min(self.failures.items())
             errors = "'xsobol status'" if on_command_line.get() else "open_study(store).errors"
-            warnings.warn(
+            warn(
                 f"{len(self.failures)} of {len(self.failures) + self._done} runs failed, and are "
                 f"NaN. For example, {self.study.blueprint.describe(row, column)}: "
                 f"{message[:300]}\n{errors} lists them, and {setting('retry', True)} runs them "
                 "again.",
-                stacklevel=6,
+                RunWarning,
             )
 
 

@@ -10,10 +10,6 @@ _TOLERANCES = {"float32": 1e-5, "float64": 1e-10}
 """Of the largest value. Sums in another order, on another processor, differ by less."""
 
 
-class RepeatWarning(UserWarning):
-    """Stored runs came out differently when they were repeated."""
-
-
 def spread_out(done: np.ndarray, count: int) -> list[tuple[int, int]]:
     """Some finished runs from all over the study, the last first, so that their order is new."""
     places = np.argwhere(done)
@@ -38,18 +34,16 @@ def difference_between(
     return None
 
 
-def repeat_warning(differences: Mapping[str, str], repeated: int) -> RepeatWarning:
+def repeat_warning(differences: Mapping[str, str], repeated: int) -> str:
     lines = [f"  {run}: {difference}" for run, difference in differences.items()]
-    return RepeatWarning(
-        "\n".join(
-            [
-                f"{len(differences)} of {repeated} stored runs came out differently when repeated "
-                "alone, so do not trust this store:",
-                *lines,
-                "The likely causes are a model that has changed, "
-                "state that runs share (an object that is reused, a global "
-                f"or a scratch file: reset it in each call, or pass {setting('workdir')}), and "
-                "randomness that no Seed input sets. Once that is mended, use a new store.",
-            ]
-        )
+    return "\n".join(
+        [
+            f"{len(differences)} of {repeated} stored runs came out differently when repeated "
+            "alone, so do not trust this store:",
+            *lines,
+            "The likely causes are a model that has changed, "
+            "state that runs share (an object that is reused, a global "
+            f"or a scratch file: reset it in each call, or pass {setting('workdir')}), and "
+            "randomness that no Seed input sets. Once that is mended, use a new store.",
+        ]
     )

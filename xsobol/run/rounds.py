@@ -2,7 +2,6 @@
 
 import sys
 import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -13,6 +12,7 @@ from uuid import uuid4
 import numpy as np
 import xarray as xr
 
+from xsobol.cautions import RunWarning, warn
 from xsobol.decoding.errors import OutputError
 from xsobol.design.blueprint import Blueprint
 from xsobol.design.labels import ITERATION
@@ -232,9 +232,7 @@ class _Evaluation:
         for written in calls:
             watch.add(written)
         if watch.shared_files:
-            warnings.warn(
-                shared_folder_warning(watch.shared_files, taking_turns=True), stacklevel=2
-            )
+            warn(shared_folder_warning(watch.shared_files, taking_turns=True), RunWarning)
         elif not watch.is_open:
             self.study.commit(**{_FOLDER_CHECKED: self.identity.fingerprints[-1]})
 
@@ -288,6 +286,6 @@ class _Evaluation:
         if places and self.study.identity and not differences:
             self._record_identity()
         if differences:
-            warnings.warn(repeat_warning(differences, len(places)), stacklevel=5)
+            warn(repeat_warning(differences, len(places)), RunWarning)
         elif self.options.verify:
             forecast.logger.info("%d stored runs came out the same when repeated.", len(places))

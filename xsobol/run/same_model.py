@@ -6,7 +6,6 @@ is by then. So it misses whatever has changed on either side since the import he
 
 import dis
 import inspect
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from numbers import Number
@@ -14,6 +13,7 @@ from pathlib import PurePath
 from types import FunctionType
 from typing import Any
 
+from xsobol.cautions import RunWarning, warn
 from xsobol.run.folders import InOwnFolder
 from xsobol.store.identity.code import bytecode_of, source_of
 
@@ -39,11 +39,11 @@ class Likeness:
     def warn_of_other_constants(self, theirs: "Likeness") -> None:
         for name, value in self.constants.items():
             if theirs.constants.get(name, value) != value:
-                warnings.warn(
+                warn(
                     f"The model reads the global {name}, which is {value} here but "
                     f"{theirs.constants[name]} in the workers, as they import its module afresh. "
                     "If it is a setting, pass it with functools.partial, and use a new store.",
-                    stacklevel=2,
+                    RunWarning,
                 )
 
 

@@ -1,12 +1,12 @@
 """Compares a design with the one that a store holds, and says how the two differ."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from xsobol.cautions import RunWarning, warn
 from xsobol.design.blueprint import Blueprint
 from xsobol.design.correlation import Copula
 from xsobol.design.extraction import encode_options, same_options
@@ -42,14 +42,14 @@ def reconciled(stored: Blueprint | None, given: Blueprint, place: str) -> Bluepr
     if (stored_rows(stored, given) < 0).any():
         _require_base_matrices(given, ensemble=given.is_ensemble and stored.is_ensemble)
     if keeps_old_pairing:
-        warnings.warn(
+        warn(
             f"{place} began with the pairing of Sobol' columns of xsobol 0.1.0, and keeps it, so "
             "no run is lost or repeated. With this many inputs that pairing aliases: at small n "
             "some factors' steps are too short or too long, which biases their totals, and analyze "
             "widens or flags their intervals. A larger n or a new store cures it. The inputs that "
             "were run are in open_study(store).design, and "
             f"{setting('sampler', 'sobol-consecutive')} draws the same without this warning.",
-            stacklevel=2,
+            RunWarning,
         )
     return given
 

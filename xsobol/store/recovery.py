@@ -1,9 +1,8 @@
 """Rebuilds the tables of the runs' states from the outputs, after damage."""
 
-import warnings
-
 import numpy as np
 
+from xsobol.cautions import RunWarning, warn
 from xsobol.store.chunk_files import DamageError
 from xsobol.store.draft_notes import adopt_notes
 from xsobol.store.store import DONE, FAILED, PENDING, StudyStore
@@ -32,8 +31,8 @@ def _rebuild(study: StudyStore) -> None:
         done = study.outputs.finished(study.shape) if study.outputs else np.zeros(study.shape, bool)
         status = np.select([done, errors != ""], [DONE, FAILED], PENDING).astype(np.int8)
         study.rewrite_table("status", status)
-        warnings.warn(
+        warn(
             f"The table of the runs' states in {study.store} was damaged, and has been rebuilt "
             f"from the outputs: {done.sum()} of {done.size} runs are done.",
-            stacklevel=2,
+            RunWarning,
         )

@@ -1,12 +1,12 @@
 """`table`: the factors in order of importance, for any kind of result."""
 
-import warnings
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsobol.cautions import ResultWarning, warn
 from xsobol.reduce.outputs import by_output
 from xsobol.reduce.results import FACTOR
 from xsobol.summary import kinds
@@ -64,7 +64,7 @@ def table(
         overall = without_cells(each, index)
         tables[name] = ranked(overall, index=index, threshold=threshold)
         for text in warnings_about(overall):
-            warnings.warn(f"{name}: {text}" if name else text, stacklevel=2)
+            warn(f"{name}: {text}" if name else text, ResultWarning)
     return pd.concat(tables, names=["output"]) if is_tree else tables[""]
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -81,24 +80,6 @@ class Inputs:
                 "emulator knows nothing. Check its sign and units."
             )
         return Features.of(bases)
-
-
-def families_of(members: Members[Any]) -> Array:
-    """Numbers the members so that those which share input values have the same number.
-
-    A table's numbers follow its values, so its order changes nothing.
-    """
-    if members.iterations is not None:
-        return np.unique(members.iterations, return_inverse=True)[1]
-    table = pd.DataFrame({column.name: column.values for column in members.columns})
-    table = table.loc[:, table.nunique() > 1].sort_index(axis=1)
-    if table.empty:
-        return np.arange(members.size)
-    distinct, families = np.unique(table.groupby(list(table)).ngroup(), return_inverse=True)
-    # Where a few levels fill their whole grid, a new member would be a repeat too.
-    if prod(table.nunique().tolist()) <= min(2 * len(distinct), members.size // 3):
-        families = np.argsort(np.argsort(families, kind="stable"))
-    return np.random.default_rng(0).permutation(families.max() + 1)[families]
 
 
 def read_inputs(

@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import warnings
 import zlib
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -16,6 +15,7 @@ from typing import Any, TypeGuard
 import numpy as np
 import xarray as xr
 
+from xsobol.cautions import DataWarning, warn
 from xsobol.decoding import datasets
 from xsobol.decoding.cell_labels import as_text
 from xsobol.decoding.names import path_name
@@ -146,10 +146,10 @@ def open_netcdf(path: Path, variables: Collection[str] = ()) -> tuple[RunResult,
 
 def _is_readable(raw: RawVariable) -> bool:
     if raw.dtype.kind == "V":
-        warnings.warn(
+        warn(
             f"The variable {raw.path!r} of the NetCDF files is of a compound or ragged type, and "
             "is left out. Read it with a reader of your own.",
-            stacklevel=1,
+            DataWarning,
         )
     return raw.dtype.kind != "V"
 
