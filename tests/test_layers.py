@@ -89,11 +89,7 @@ def test_no_imports_form_a_circle():
 
 
 def test_no_two_files_have_one_name():
-    names = Counter(
-        path.name
-        for path in FILES.values()
-        if path.name != "__init__.py" and path.parent.name != "commands"
-    )
+    names = Counter(path.name for path in FILES.values() if path.name != "__init__.py")
     assert not [name for name, count in names.items() if count > 1]
 
 

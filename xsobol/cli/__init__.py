@@ -1,5 +1,5 @@
 """The command line. Each command imports what it needs when it runs, so that help comes at once."""
 
-from xsobol.cli.commands import main
+from xsobol.cli.program import main
 
 __all__ = ["main"]

@@ -1,34 +1,82 @@
 """The commands that analyse a study."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import xarray as xr
+import click
 
 import xsobol as xs
-from xsobol.cli.presenting import Destinations, chosen_outputs, present
-from xsobol.design.correlation import correlation_of
-from xsobol.design.labels import ITERATION, RUN, is_ensemble
-from xsobol.design.overview import input_table
-from xsobol.pickfreeze.control_variate.correction import NAME as CONTROL_VARIATE
-from xsobol.pickfreeze.request import EMULATOR
-from xsobol.reduce.intervals import FORMULAS
-from xsobol.reduce.outputs import Outputs, cell_dims
-from xsobol.reduce.results import without_intervals
-from xsobol.reduce.settings import Aggregate
+from xsobol.cli.options import reading_options, result_options, storage_option, together
 from xsobol.refusals import listing
-from xsobol.report import wording
-from xsobol.report.views import Analysis
-from xsobol.report.wording import Source
-from xsobol.store.study import Study
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from xsobol.reduce.outputs import Outputs
+    from xsobol.reduce.settings import Aggregate
+    from xsobol.report.views import Analysis
+    from xsobol.report.wording import Source
+    from xsobol.store.study import Study
+
+study_options = together(
+    click.argument("store"),
+    click.argument("files", nargs=-1),
+    click.option(
+        "--interval",
+        default="jackknife",
+        show_default=True,
+        help="jackknife, bootstrap, none and more.",
+    ),
+    click.option("--confidence", default=0.95, show_default=True),
+    click.option("--resamples", default=200, show_default=True, help="Of the bootstrap."),
+    click.option("--seed", "rng", type=int, help="Of the bootstrap."),
+    reading_options,
+    result_options,
+    storage_option,
+)
+
+
+@click.command()
+@study_options
+@click.option("--estimator", help="By default it follows the scheme.")
+@click.option("--order", default=1, help="2 adds the indices of pairs.")
+@click.option("--rank", is_flag=True, help="Analyse ranks in place of values.")
+def analyze(**options: Any) -> None:
+    """Print the factors ranked by their Sobol' indices, pooled over all cells.
+
+    FILES are the runs' results, to read where they lie. Without them, STORE holds the results.
+    """
+    analyse_study(sobol_analysis, **options)
+
+
+@click.command()
+@study_options
+def screen(**options: Any) -> None:
+    """Print the factors ranked by their elementary effects, averaged over all cells.
+
+    FILES are the runs' results, to read where they lie. Without them, STORE holds the results.
+    """
+    analyse_study(screening_analysis, **options)
+
+
+COMMANDS = (analyze, screen)
 
 
 def sobol_analysis(output: xr.DataArray, design: xr.Dataset, **options: Any) -> Analysis:
     """Sobol' indices by the estimator that `options` name, or that suits the design."""
+    from xsobol.design.labels import RUN, is_ensemble
+    from xsobol.pickfreeze.control_variate.correction import NAME as CONTROL_VARIATE
+    from xsobol.pickfreeze.request import EMULATOR
+    from xsobol.reduce.intervals import FORMULAS
+    from xsobol.reduce.outputs import cell_dims
+    from xsobol.report.views import Analysis
+
     default = EMULATOR if is_ensemble(output[RUN].values) else None
     if (options.get("estimator") or default) == EMULATOR:
         indices = _emulated(output, design, **options)
@@ -48,6 +96,8 @@ def _emulated(
     output: xr.DataArray, design: xr.Dataset, **options: Any
 ) -> Callable[..., xr.Dataset]:
     """One fit serves all views of the output, where `analyze` would fit again for each."""
+    from xsobol.reduce.results import without_intervals
+
     if (
         options["rank"]
         or options["interval"] not in ("jackknife", None)
@@ -68,6 +118,10 @@ def _emulated(
 
 def screening_analysis(output: xr.DataArray, design: xr.Dataset, **options: Any) -> Analysis:
     """Elementary effects. The outputs carry all of the design that these need."""
+    from xsobol.design.labels import ITERATION
+    from xsobol.reduce.outputs import cell_dims
+    from xsobol.report.views import Analysis
+
     result, n = partial(xs.screen, output, **options), output.sizes[ITERATION]
     sizes = [*(2**k for k in range(2, (n - 1).bit_length())), n]
     by_size = partial(result, sizes=sizes, aggregate=cell_dims(output) or None)
@@ -93,6 +147,8 @@ def analyse_study(
     **options: Any,
 ) -> None:
     """Present an analysis of the store's outputs, or of the runs' files if there are any."""
+    from xsobol.cli.presenting import Destinations, chosen_outputs, present
+
     destinations = Destinations(output=output, report=report, overwrite=overwrite)
     if options.get("interval", "").lower() == "none":
         options["interval"] = None
@@ -118,6 +174,9 @@ def analyse_study(
 
 
 def _source(store: str, study: Study, files: Sequence[str]) -> Source:
+    from xsobol.report import wording
+    from xsobol.report.wording import Source
+
     source = Source(
         name=store.rstrip("/").rpartition("/")[2], inputs=_inputs_in_words(study.design)
     )
@@ -135,6 +194,9 @@ def _source(store: str, study: Study, files: Sequence[str]) -> Source:
 
 
 def _inputs_in_words(design: xr.Dataset) -> dict[str, str]:
+    from xsobol.design.correlation import correlation_of
+    from xsobol.design.overview import input_table
+
     words = {}
     for name, row in input_table(design).iterrows():
         units = f" {row['units']}" if row["units"] not in ("", "1") else ""

@@ -1,23 +1,98 @@
 """The commands that analyse a table of members and their results, or a store's runs as one."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import pandas as pd
-import xarray as xr
+import click
 
 import xsobol as xs
 from xsobol.cli.analyses import analyse_study
-from xsobol.cli.member_files import open_members
-from xsobol.cli.presenting import Destinations, present
-from xsobol.ensemble.members import Column, Table, match_members
-from xsobol.external.run_files import FileReader, Reading
+from xsobol.cli.options import FILE, reading_options, result_options, storage_option, together
 from xsobol.refusals import listing
-from xsobol.report.views import Analysis
-from xsobol.report.wording import Source
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from xsobol.ensemble.members import Column, Table
+    from xsobol.external.run_files import FileReader
+    from xsobol.report.views import Analysis
+
+_ARGUMENTS = """
+    MEMBERS is a table with a row for each member and a column for each input, or a store. FILES
+    are the members' results, with each one's number in its name, or one file that holds them all
+    along --dim. A store that holds its results needs none.
+    """
+
+member_options = together(
+    click.argument("members"),
+    click.argument("files", nargs=-1),
+    click.option("--dim", help="The dim or column along which one file holds all members."),
+    click.option("--id", "id_column", metavar="COLUMN", help="The column that labels the members."),
+    click.option("--ignore", multiple=True, metavar="COLUMN", help="A column that is no input."),
+    reading_options,
+    click.option("--confidence", default=0.95, show_default=True),
+    result_options,
+    storage_option,
+)
+interval_options = together(
+    click.option(
+        "--interval",
+        type=click.Choice(["jackknife", "bootstrap", "none"], case_sensitive=False),
+        default="jackknife",
+        show_default=True,
+    ),
+    click.option("--resamples", default=200, show_default=True, help="Of the bootstrap."),
+    click.option("--seed", "rng", type=int, help="Of the noise floor and the intervals."),
+)
+
+
+@click.command(epilog=_ARGUMENTS)
+@member_options
+@click.option("--order", default=1, help="2 adds the indices of pairs.")
+@click.option("--shapley", is_flag=True, help="Give Shapley effects in place of Sobol' indices.")
+@click.option("--inputs", type=FILE, help="The inputs' distributions, in a file as for sample.")
+@click.option(
+    "--correlation",
+    type=click.Choice(["members"]),
+    help="Allow for correlated inputs, as the members show them.",
+)
+def emulate(**options: Any) -> None:
+    """Print an ensemble's inputs ranked by Sobol' indices from an emulator."""
+    if options["shapley"] and options["order"] != 1:
+        raise click.UsageError("--order does not apply to --shapley. Leave out one of them.")
+    analyse_ensemble(emulation, **options)
+
+
+@click.command(epilog=_ARGUMENTS)
+@member_options
+@interval_options
+@click.option("--bins", default=10, show_default=True, help="The bins of each input.")
+@click.option(
+    "--statistic",
+    type=click.Choice(["median", "mean", "max"]),
+    default="median",
+    show_default=True,
+    help="Of the bins' distances.",
+)
+def pawn(**options: Any) -> None:
+    """Print an ensemble's inputs ranked by PAWN, which suits skewed outputs."""
+    analyse_ensemble(partial(_distance, "pawn"), **options)
+
+
+@click.command(epilog=_ARGUMENTS)
+@member_options
+@interval_options
+@click.option("--bins", type=int, help="The bins of each input; by default it follows the members.")
+def delta(**options: Any) -> None:
+    """Print an ensemble's inputs ranked by Borgonovo's delta."""
+    analyse_ensemble(partial(_distance, "delta"), **options)
+
+
+COMMANDS = (emulate, pawn, delta)
 
 
 def emulation(
@@ -32,6 +107,8 @@ def emulation(
     correlation: Any,
 ) -> Analysis:
     """One fit serves all views of the output."""
+    from xsobol.report.views import Analysis
+
     distributions = xs.read_inputs(inputs) if inputs else None
     emulator = xs.emulate(
         design, output, dim=dim or "member", distributions=distributions, correlation=correlation
@@ -44,13 +121,12 @@ def emulation(
 def _distance(
     name: str, output: xr.DataArray, design: Table, *, dim: Hashable | None = None, **options: Any
 ) -> Analysis:
+    from xsobol.report.views import Analysis
+
     if options["interval"] == "none":
         options["interval"] = None
     result = partial(getattr(xs, name), design, output, dim=dim, **options)
     return Analysis(result=result)
-
-
-pawn, delta = partial(_distance, "pawn"), partial(_distance, "delta")
 
 
 def analyse_ensemble(analysis_of: Callable[..., Analysis], *, members: str, **options: Any) -> None:
@@ -87,6 +163,14 @@ def _analyse_table(
     scheduler: str | None,
     **options: Any,
 ) -> None:
+    import pandas as pd
+
+    from xsobol.cli.member_files import open_members
+    from xsobol.cli.presenting import Destinations, present
+    from xsobol.ensemble.members import match_members
+    from xsobol.external.run_files import Reading
+    from xsobol.report.wording import Source
+
     destinations = Destinations(output=output, report=report, overwrite=overwrite)
     table, outputs, dim = open_members(
         path,
@@ -122,6 +206,8 @@ def _analyse_table(
 
 
 def _in_words(column: Column) -> str:
+    import numpy as np
+
     if column.is_category:
         return f"one of {listing(np.unique(column.values))}"
     return f"{column.values.min():.4g} to {column.values.max():.4g} over the members"

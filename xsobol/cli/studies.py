@@ -1,5 +1,7 @@
 """The commands that make a study and fill it."""
 
+from __future__ import annotations
+
 import dataclasses
 import logging
 import sys
@@ -7,29 +9,68 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
-import numpy as np
-import pandas as pd
 
 import xsobol as xs
-from xsobol.cli.engine import engine
 from xsobol.cli.importing import imported
-from xsobol.design.extraction import blueprint_of
-from xsobol.design.overview import describe_factors
-from xsobol.design.schemes import resolve_scheme
-from xsobol.external.run_files import Reading
-from xsobol.external.run_table import check_width, write_run_table
-from xsobol.parsing.member_tables import read_frame
+from xsobol.cli.options import (
+    FILE,
+    cluster_options,
+    key_value_pairs,
+    overwrite_option,
+    reading_options,
+    storage_option,
+    variables_option,
+)
 from xsobol.refusals import require_known
-from xsobol.report.saving import check_target, replacing
-from xsobol.run import forecast
-from xsobol.store.study import Study
+
+if TYPE_CHECKING:
+    import numpy as np
+    import pandas as pd
+
+    from xsobol.store.study import Study
+
 
 _CAUSES_SHOWN = 5
 
 
+@click.command()
+@click.argument("inputs", type=FILE)
+@click.option("-n", type=int, required=True, help="The number of iterations; best a power of two.")
+@click.option("--store", required=True, help="The study to make or grow: a folder or a URL.")
+@click.option("--seed", type=int, help="By default one is drawn, or taken from the store.")
+@click.option(
+    "--scheme",
+    default="saltelli",
+    show_default=True,
+    help="Or ensemble (one run for each iteration, for the emulator), radial, "
+    "symmetric, owen, multi, full, trajectories.",
+)
+@click.option(
+    "--sampler",
+    default="sobol",
+    show_default=True,
+    help="Or sobol-consecutive, sobol-shifted, lhs, random.",
+)
+@click.option(
+    "--scheme-option",
+    "scheme_options",
+    multiple=True,
+    metavar="KEY=VALUE",
+    callback=key_value_pairs,
+    help="Such as order=3 or levels=6.",
+)
+@click.option(
+    "--correlation",
+    type=FILE,
+    help="For an ensemble: a table of correlations, with the inputs' names in its first row and "
+    "column.",
+)
+@click.option("--table", type=FILE, help="Write the id and inputs of each run still to do, as CSV.")
+@overwrite_option
+@storage_option
 def sample(
     *,
     correlation: Path | None,
@@ -44,6 +85,12 @@ def sample(
     overwrite: bool,
     storage_options: dict[str, Any],
 ) -> None:
+    """Make or grow a study from a file of INPUTS: TOML, CSV, Excel or SALib's."""
+    from xsobol.design.extraction import blueprint_of
+    from xsobol.design.overview import describe_factors
+    from xsobol.external.run_table import check_width, write_run_table
+    from xsobol.report.saving import check_target, replacing
+
     design = xs.sample(
         xs.read_inputs(inputs),
         n,
@@ -69,11 +116,15 @@ def sample(
 
 
 def _read_correlation(path: Path) -> pd.DataFrame:
+    from xsobol.parsing.member_tables import read_frame
+
     table = read_frame(path)
     return table.set_index(table.columns[0])
 
 
 def _scheme(name: str, options: dict[str, str]) -> Any:
+    from xsobol.design.schemes import resolve_scheme
+
     scheme: Any = resolve_scheme(name)
     for key, value in options.items():
         require_known(
@@ -85,6 +136,42 @@ def _scheme(name: str, options: dict[str, str]) -> Any:
     return scheme
 
 
+@click.command()
+@click.argument("store")
+@click.option("--model", metavar="MODULE:FUNCTION", help="A Python model.")
+@click.option("--vectorized", is_flag=True, help="It takes many runs at once.")
+@click.option(
+    "--threadsafe", is_flag=True, default=None, help="Its calls may overlap in one process."
+)
+@click.option("--command", metavar="TEMPLATE", help="An external program, as in './model {depth}'.")
+@click.option(
+    "--input-file",
+    "input_files",
+    multiple=True,
+    metavar="[NAME=]TEMPLATE",
+    help="A file to fill in for each run.",
+)
+@click.option(
+    "--output-file",
+    "output_files",
+    multiple=True,
+    help="A file that it writes, or a pattern; by default its standard output is read.",
+)
+@variables_option
+@reading_options
+@click.option("--timeout", type=float, help="The seconds that one run of it may take.")
+@click.option(
+    "--workdir",
+    type=FILE,
+    help="Give each run a folder of its own in this one. Those of failed runs stay.",
+)
+@click.option(
+    "--verify", default=0, metavar="K", help="At the end, repeat K stored runs alone, and compare."
+)
+@click.option("--retry", is_flag=True, help="Run again what failed.")
+@click.option("--model-id", help="Vouch that a changed model is the one whose runs are stored.")
+@cluster_options
+@storage_option
 def run(
     *,
     store: str,
@@ -101,6 +188,10 @@ def run(
     scheduler: str | None,
     **options: Any,
 ) -> None:
+    """Make the runs that STORE lacks."""
+    from xsobol.cli.engine import engine
+    from xsobol.external.run_files import Reading
+
     if (model is None) == (command is None):
         raise ValueError("Give either --model module:function or --command.")
     if workers and scheduler:
@@ -137,6 +228,8 @@ def run(
 @contextmanager
 def _telling() -> Iterator[None]:
     """Print the forecast and what `--verify` found, in a batch job's log too."""
+    from xsobol.run import forecast
+
     logger = forecast.logger
     handler, level = logging.StreamHandler(sys.stdout), logger.level
     logger.addHandler(handler)
@@ -158,16 +251,29 @@ def _named_template(given: str) -> tuple[str, str]:
     return (template.stem if is_marked else template.name), given
 
 
+@click.command()
+@click.argument("store")
+@click.argument("results", nargs=-1, required=True)
+@variables_option
+@reading_options
+@storage_option
 def collect(
     *, store: str, results: tuple[str, ...], storage_options: dict[str, Any], **reading: Any
 ) -> None:
+    """Add RESULTS made elsewhere: tables of many runs, files of one run each, or folders."""
     before = xs.open_study(store, storage_options=storage_options).counts["done"]
     study = xs.collect(store, results, storage_options=storage_options, **reading)
     click.echo(f"Collected {study.counts['done'] - before} new runs.")
     _show(study)
 
 
+@click.command()
+@click.argument("store")
+@storage_option
 def status(store: str, storage_options: dict[str, Any]) -> None:
+    """Show which runs are done, which failed and why, and which are missing."""
+    from xsobol.design.overview import describe_factors
+
     study = xs.open_study(store, storage_options=storage_options)
     _show(study)
     click.echo(describe_factors(study.design))
@@ -209,7 +315,12 @@ def _show(study: Study) -> None:
 
 def _ranges(ids: np.ndarray, most: int = 12) -> str:
     """As a job array takes them: 0-3,7."""
+    import numpy as np
+
     ids = np.sort(ids)
     stretches = np.split(ids, 1 + np.flatnonzero(np.diff(ids) > 1)[:most])
     parts = [str(s[0]) if len(s) == 1 else f"{s[0]}-{s[-1]}" for s in stretches[:most]]
     return ",".join(parts) + (",..." if stretches[most:] else "")
+
+
+COMMANDS = (sample, run, collect, status)

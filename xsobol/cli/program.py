@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 from xsobol import __version__
-from xsobol.cli.commands import analyses, ensembles, studies
-from xsobol.cli.commands.options import FILE, overwrite_option
+from xsobol.cli import analyses, ensembles, studies
+from xsobol.cli.options import FILE, overwrite_option
 from xsobol.refusals import on_command_line
 
 

@@ -65,3 +65,16 @@ reading_options = together(
         help="Your own function that reads a result file, given its path.",
     ),
 )
+
+result_options = together(
+    click.option(
+        "-o", "--output", type=FILE, help="Write every cell's results: .zarr, .nc or .csv."
+    ),
+    click.option(
+        "--report", type=FILE, help="Write one HTML page of pictures, settings and warnings."
+    ),
+    click.option("--aggregate", multiple=True, metavar="DIM", help="A dim to pool in the output."),
+    variables_option,
+    overwrite_option,
+    cluster_options,
+)
