@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from dask.utils import format_bytes
 
 from xsobol.cautions import UsageWarning, warn
+from xsobol.progress import duration
 
 logger = logging.getLogger(__name__)
-_UNITS = {"days": 86400, "hours": 3600, "minutes": 60}
 _SECONDS_WORTH_TELLING = 60
 
 
@@ -35,7 +35,7 @@ class Forecast:
 
     def __str__(self) -> str:
         return (
-            f"The {self.runs:,} runs that are left will take about {_duration(self.seconds)}, "
+            f"The {self.runs:,} runs that are left will take about {duration(self.seconds)}, "
             f"{self.at_once} at a time, and need about {format_bytes(self.bytes)} of disk."
         )
 
@@ -46,10 +46,3 @@ class Forecast:
                 f"{format_bytes(free)} is free at {place}. Make room, or return fewer cells.",
                 UsageWarning,
             )
-
-
-def _duration(seconds: float) -> str:
-    for unit, length in _UNITS.items():
-        if seconds >= 2 * length:
-            return f"{seconds / length:.0f} {unit}"
-    return f"{seconds:.0f} seconds" if seconds >= 1.5 else "a second"
