@@ -1,3 +1,4 @@
+import dask
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -13,6 +14,6 @@ def store(tmp_path):
 
 
 @pytest.fixture(params=["numpy", "compiled"])
-def either_kernel(request, monkeypatch):
-    smallest = 0 if request.param == "compiled" else float("inf")
-    monkeypatch.setattr("xsobol.pickfreeze.analyze._SMALLEST_COMPILED_JOB", smallest)
+def either_engine(request):
+    with dask.config.set({"xsobol.engine": request.param}):
+        yield

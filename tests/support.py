@@ -63,6 +63,11 @@ def assert_close(found, expected, names=None, rtol=1e-9, atol=1e-12):
         np.testing.assert_allclose(values, wanted, rtol, atol, err_msg=name)
 
 
+def configured(**options):
+    """Set xsobol's options in Dask's configuration, as in `with configured(engine="numpy"):`."""
+    return dask.config.set({f"xsobol.{k.replace('_', '-')}": v for k, v in options.items()})
+
+
 def no_computing():
     def refuse(*_, **__):
         raise AssertionError("Something was computed.")

@@ -7,7 +7,7 @@ import xsobol as xs
 from tests.pickfreeze.test_estimators import PRINTED
 from tests.support import INDICES, assert_close, gridded, ishigami
 
-pytestmark = pytest.mark.usefixtures("either_kernel")
+pytestmark = pytest.mark.usefixtures("either_engine")
 each_default = pytest.mark.parametrize("scheme", ["saltelli", "symmetric", "radial"])
 
 

@@ -134,7 +134,7 @@ def runs(outputs, *labels):
 
 
 @pytest.mark.parametrize("name", PRINTED)
-def test_estimator_is_the_printed_formula(name, either_kernel):
+def test_estimator_is_the_printed_formula(name, either_engine):
     outputs = ishigami(200, scheme="symmetric", sampler="random")
     found = xs.analyze(outputs, estimator=name)
     for j in found.factor.values:

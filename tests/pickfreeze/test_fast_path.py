@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xsobol as xs
-from tests.support import assert_close, gridded
+from tests.support import assert_close, configured, gridded
 from xsobol.pickfreeze.bounds import IndexBounds
 from xsobol.pickfreeze.compiled.fast_path import CompiledBounds, CompiledReduction
 
@@ -50,8 +50,7 @@ def compiled(outputs, **options):
         calls.append(found.by_cell.shape[1])
         return named(self, found)
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("xsobol.pickfreeze.analyze._SMALLEST_COMPILED_JOB", 0)
+    with configured(engine="compiled"), pytest.MonkeyPatch.context() as patch:
         patch.setattr(CompiledReduction, "_named", counting)
         return xs.analyze(outputs, **options).compute(), sum(calls) / outputs[0, 0].size
 
@@ -62,12 +61,9 @@ def compiled(outputs, **options):
 def test_it_equals_the_general_path(outputs, interval, skipna, merged):
     options = {"interval": interval, "skipna": skipna}
     expected = xs.analyze(outputs, **options)
-    with pytest.MonkeyPatch.context() as patch:
-        # One tile, whose sums are either merged from several spans or never made.
-        patch.setattr("xsobol.reduce.read_plan.DaskPieces._choose_tile", lambda self: (2, 270))
-        if merged:
-            patch.setattr("xsobol.reduce.read_plan.PIECE_BYTES", 1)
-        found, share = compiled(outputs.chunk(iteration=2 + len(outputs) // 3), **options)
+    # The sums are either merged from three spans of iterations, or never made.
+    with configured(piece_size=outputs.nbytes // 12 if merged else "32MiB"):
+        found, share = compiled(outputs, **options)
     assert share == 1
     assert {k: v.dtype for k, v in found.items()} == {k: v.dtype for k, v in expected.items()}
     assert list(found) == list(expected)

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import xsobol as xs
-from tests.support import INDICES, UNIT, assert_close, gridded, ishigami, outputs_of
+from tests.support import INDICES, UNIT, assert_close, configured, gridded, ishigami, outputs_of
 from xsobol.pickfreeze.estimators import ESTIMATORS, EstimatorName
 
 
@@ -77,10 +77,11 @@ def test_aggregate_pools_each_size_and_estimator_apart():
         assert_close(found.sel(n=n, estimator=name), expected)
 
 
-def test_pairs_merge_across_chunks(monkeypatch):
-    monkeypatch.setattr("xsobol.reduce.read_plan.PIECE_BYTES", 1)
+def test_pairs_merge_across_chunks():
     outputs = ishigami(64, scheme="symmetric")
-    assert_close(xs.analyze(outputs.chunk(iteration=20), order=2), xs.analyze(outputs, order=2))
+    with configured(piece_size=1):
+        merged = xs.analyze(outputs.chunk(iteration=20), order=2)
+    assert_close(merged, xs.analyze(outputs, order=2))
 
 
 def test_pooling_copies_of_one_cell_does_not_narrow_the_interval():

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xsobol as xs
-from tests.support import INDICES, assert_close, gridded, no_computing
+from tests.support import INDICES, assert_close, configured, gridded, no_computing
 
 REQUESTS = [
     ("saltelli", {}),
@@ -43,9 +43,8 @@ def test_chunking(request, data):
     chunks = {
         dim: data.draw(ragged(size) | st.just(1 + size // 9)) for dim, size in outputs.sizes.items()
     }
-    with pytest.MonkeyPatch.context() as patch:
-        # Otherwise such small chunks would be gathered, and no sums merged.
-        patch.setattr("xsobol.reduce.read_plan.PIECE_BYTES", data.draw(st.sampled_from([1, 2**25])))
+    # Without small pieces such small chunks would be gathered, and no sums merged.
+    with configured(piece_size=data.draw(st.sampled_from([1, "32MiB"]))):
         found = xs.analyze(outputs.chunk(chunks), **options)
     assert_close(found, xs.analyze(outputs, **options), rtol=1e-7, atol=1e-10)
 

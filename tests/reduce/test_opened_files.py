@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import xsobol as xs
-from tests.support import assert_close, gridded, no_computing
+from tests.support import assert_close, configured, gridded, no_computing
 
 OUTPUTS = gridded().reset_coords(drop=True).to_dataset(name="y_out")
 
@@ -31,9 +31,9 @@ def sharded_zarr_3(folder):
     return xr.open_zarr(folder, consolidated=False)
 
 
-def test_a_result_from_ragged_chunks_can_be_written_to_zarr(tmp_path, monkeypatch):
-    monkeypatch.setattr("xsobol.reduce.graph.PIECE_BYTES", 1)
-    xs.analyze(OUTPUTS.y_out.chunk(x=(1, 2, 1))).to_zarr(tmp_path, consolidated=False)
+def test_a_result_from_ragged_chunks_can_be_written_to_zarr(tmp_path):
+    with configured(piece_size=1):
+        xs.analyze(OUTPUTS.y_out.chunk(x=(1, 2, 1))).to_zarr(tmp_path, consolidated=False)
     assert_close(xr.open_zarr(tmp_path, consolidated=False), xs.analyze(OUTPUTS.y_out))
 
 

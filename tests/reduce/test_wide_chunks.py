@@ -4,6 +4,7 @@ import gc
 import logging
 import pickle
 from collections import Counter
+from contextlib import ExitStack
 from functools import cache
 from weakref import WeakValueDictionary
 
@@ -18,7 +19,7 @@ from hypothesis import strategies as st
 from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
 import xsobol as xs
-from tests.support import UNIT, assert_close, gridded
+from tests.support import UNIT, assert_close, configured, gridded
 from xsobol.reduce import read_plan, scratch
 
 SHAPE = (6, 10)
@@ -45,15 +46,16 @@ def outputs():
     return gridded(16, SHAPE).reset_coords(drop=True).rename("v")
 
 
-def lower_limits(patch, held=2**13, piece=2**11):
-    patch.setattr(read_plan, "MOST_BYTES_HELD", held)
-    patch.setattr(read_plan, "PIECE_BYTES", piece)
+@pytest.fixture
+def lower_limits():
+    with ExitStack() as stack:
+        yield lambda held, piece: stack.enter_context(configured(held_size=held, piece_size=piece))
 
 
 @pytest.fixture
-def plans(caplog, monkeypatch):
+def plans(caplog, lower_limits):
     """Lowers the limits, and gives the plans for lazy arrays that have been logged."""
-    lower_limits(monkeypatch)
+    lower_limits(held=2**13, piece=2**11)
     caplog.set_level(logging.INFO, read_plan.__name__)
     return lambda: [each.args[0] for each in caplog.records if "Chunks" in each.msg]
 
@@ -70,8 +72,7 @@ def test_any_selection_or_arithmetic_comes_first(names, options, chunks, held):
     for name in names:
         eager, lazy = OPERATIONS[name](eager), OPERATIONS[name](lazy)
     expected = xs.analyze(eager, **options)
-    with pytest.MonkeyPatch.context() as patch:
-        lower_limits(patch, held, held // 4)
+    with configured(held_size=held, piece_size=held // 4):
         # The mean of an anomaly is rounding error.
         assert_close(xs.analyze(lazy, **options), expected, rtol=1e-7, atol=1e-9)
 
@@ -113,11 +114,11 @@ def test_compressed_files_of_one_run_each_are_read_once(tmp_path, plans, reads):
 
 @pytest.mark.parametrize("compressed", [False, True])
 def test_a_huge_run_is_read_in_parts_unless_it_is_one_compressed_chunk(
-    compressed, tmp_path, monkeypatch, reads
+    compressed, tmp_path, lower_limits, reads
 ):
     values = gridded(4, (12, 20)).reset_coords(drop=True).rename("v")
     opened = one_file_per_run(tmp_path, values, zlib=compressed)
-    lower_limits(monkeypatch, held=7600, piece=2**12)
+    lower_limits(held=7600, piece=2**12)
     for name in ["reorder runs", "arithmetic", "mask", "astype", "transpose", "slice"]:
         opened, values = OPERATIONS[name](opened), OPERATIONS[name](values)
     reads.clear()
@@ -184,20 +185,20 @@ def test_so_is_a_reader_of_members(plans):
 
 
 @pytest.mark.parametrize("dtype", [bool, ">f4", "int16"])
-def test_any_type_and_empty_chunks(dtype, plans, monkeypatch):
-    lower_limits(monkeypatch, held=2**12, piece=2**10)
+def test_any_type_and_empty_chunks(dtype, plans, lower_limits):
+    lower_limits(held=2**12, piece=2**10)
     values = (3 * outputs()).round().astype(dtype)
     lazy = values.copy(data=da.from_array(values.values, ((8, 0, 8), (2, 3), (0, 6), 10)))
     assert_close(xs.analyze(lazy), xs.analyze(values))
     assert plans() == ["park"]
 
 
-def test_contiguous_files_need_no_scratch_space(tmp_path, plans, monkeypatch):
+def test_contiguous_files_need_no_scratch_space(tmp_path, plans):
     values = outputs()[:4]
     opened = one_file_per_run(tmp_path, values)
-    monkeypatch.setattr(read_plan, "_FILES_KEPT_OPEN", 1)
-    monkeypatch.setattr(scratch, "free_bytes", lambda: 0)
-    assert_close(xs.analyze(opened), xs.analyze(values))
+    no_scratch = dask.config.set({"temporary-directory": tmp_path / "absent"})
+    with no_scratch, xr.set_options(file_cache_maxsize=1):
+        assert_close(xs.analyze(opened), xs.analyze(values))
     assert plans() == ["gather"]
 
 
@@ -250,8 +251,8 @@ def test_a_cluster_exchanges_tiles_itself(plans, tmp_path):
 
 
 @pytest.mark.parametrize(("cells_per_chunk", "plan"), [(2000, "park"), (100, "gather")])
-def test_few_chunks_are_alive_at_once(cells_per_chunk, plan, plans, monkeypatch):
-    lower_limits(monkeypatch, held=2**17, piece=2**16)
+def test_few_chunks_are_alive_at_once(cells_per_chunk, plan, plans, lower_limits):
+    lower_limits(held=2**17, piece=2**16)
     alive, counts = WeakValueDictionary(), []
 
     def read(block_id, block_info):

@@ -72,8 +72,8 @@ def sobol_analysis(output: xr.DataArray, design: xr.Dataset, **options: Any) -> 
     """Sobol' indices by the estimator that `options` name, or that suits the design."""
     from xsobol.design.labels import RUN, is_ensemble
     from xsobol.pickfreeze.control_variate.correction import NAME as CONTROL_VARIATE
+    from xsobol.pickfreeze.published_intervals import FORMULAS
     from xsobol.pickfreeze.request import EMULATOR
-    from xsobol.reduce.intervals import FORMULAS
     from xsobol.reduce.outputs import cell_dims
     from xsobol.report.views import Analysis
 

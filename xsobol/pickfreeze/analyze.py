@@ -15,22 +15,21 @@ from xsobol.pickfreeze.compiled.fast_path import bounds_for, fastest
 from xsobol.pickfreeze.control_variate.correction import NAME as CONTROL_VARIATE
 from xsobol.pickfreeze.design_points import find_aliasing, may_alias
 from xsobol.pickfreeze.estimators import Estimator, EstimatorName
+from xsobol.pickfreeze.moments.moment_reduction import MomentReduction
 from xsobol.pickfreeze.ranks import common_ranks
 from xsobol.pickfreeze.request import EMULATOR, Request
 from xsobol.pickfreeze.run_lookup import Runs
 from xsobol.reduce import results, settings
+from xsobol.reduce.configuration import should_compile
 from xsobol.reduce.intervals import FEW_ITERATIONS
 from xsobol.reduce.job import Job
 from xsobol.reduce.outputs import Outputs, Result, for_each_output, values_of
 from xsobol.reduce.pairs import pair_matrix
-from xsobol.reduce.reduction import MomentReduction
 from xsobol.reduce.results import FACTOR_2
 from xsobol.reduce.settings import DEFAULT_CONFIDENCE, DEFAULT_RESAMPLES, Aggregate
 from xsobol.refusals import listing
 
 IntervalName = Literal["jackknife", "bootstrap", "fisher", "touati", "probable"]
-_SMALLEST_COMPILED_JOB = 2**22
-"""With fewer values than this, NumPy finishes before Numba has loaded."""
 
 
 class _ConvergenceOptions(settings.SharedKeywords, total=False):
@@ -274,7 +273,7 @@ def _by_pick_freeze(request: Request, outputs: Outputs, output: xr.DataArray) ->
         method=method,
         resampling=options.resampling(sizes),
         confidence=options.confidence,
-        compiled=output.size >= _SMALLEST_COMPILED_JOB,
+        compiled=should_compile(output.size),
         bounded_later=(FIRST, TOTAL),
     )
     reduction = fastest(reduction)

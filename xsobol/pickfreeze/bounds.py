@@ -12,8 +12,9 @@ import numpy as np
 from xsobol.array_types import Array, NamedArrays
 from xsobol.pickfreeze.aliasing import Aliasing, allowance_for_interactions
 from xsobol.pickfreeze.estimators import Estimator
+from xsobol.pickfreeze.moments.moment_reduction import BATCHES_USED, VARIANCE_ERROR
+from xsobol.pickfreeze.published_intervals import FORMULAS
 from xsobol.reduce import intervals
-from xsobol.reduce.reduction import BATCHES_USED, VARIANCE_ERROR
 
 FIRST, TOTAL = "first_order", "total_order"
 Bounds = tuple[Array, Array]
@@ -46,7 +47,7 @@ class IndexBounds:
     def __call__(self, found: NamedArrays, aliasing: Aliasing | None) -> NamedArrays:
         total, error = found[TOTAL], found[f"{TOTAL}_se"]
         results = {k: v for k, v in found.items() if k not in (BATCHES_USED, VARIANCE_ERROR)}
-        if self.method in intervals.FORMULAS:
+        if self.method in FORMULAS:
             # These intervals stay as published, so a total of 0 gets no width from them.
             doubtful = total == 0
         else:

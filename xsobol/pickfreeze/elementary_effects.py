@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from xsobol.array_types import Array
+from xsobol.pickfreeze.moments.run_moments import Moments
+from xsobol.pickfreeze.moments.sums import SHIFT, Stencils, Sums
 from xsobol.reduce.intervals import Statistic
-from xsobol.reduce.moments import Moments
 from xsobol.reduce.reduction import Findings
-from xsobol.reduce.sums import SHIFT, Stencils, Sums
 
 _MEAN_RADIAL_STEP = 1 / 3
 """The mean distance between two independent uniform values."""

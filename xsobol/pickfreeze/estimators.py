@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 
 from xsobol.array_types import Array
-from xsobol.reduce.moments import Moments, Run
+from xsobol.pickfreeze.moments.run_moments import Moments, Run
 
 Estimate = tuple[Array | None, Array]
 """The first-order index, if the estimator has one, and the total."""

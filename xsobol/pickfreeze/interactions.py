@@ -9,8 +9,8 @@ import numpy as np
 
 from xsobol.array_types import Array
 from xsobol.pickfreeze.estimators import Estimator
-from xsobol.reduce.moments import Moments
-from xsobol.reduce.sums import SHIFT, Stencils, Sums, Term
+from xsobol.pickfreeze.moments.run_moments import Moments
+from xsobol.pickfreeze.moments.sums import SHIFT, Stencils, Sums, Term
 
 Subset = tuple[int, ...]
 

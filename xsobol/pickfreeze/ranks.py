@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from xsobol.array_types import Array
-from xsobol.reduce.moments import is_constant
+from xsobol.reduce.cells import is_constant
 
 
 @np.errstate(all="ignore")

@@ -12,13 +12,13 @@ from xsobol.pickfreeze.control_variate.correction import NAME as CONTROL_VARIATE
 from xsobol.pickfreeze.control_variate.design_basis import plan_control_variate
 from xsobol.pickfreeze.estimators import ESTIMATORS, EstimatorName
 from xsobol.pickfreeze.interactions import Subset, subsets
+from xsobol.pickfreeze.moments.sums import Stencils
+from xsobol.pickfreeze.published_intervals import FORMULAS
 from xsobol.pickfreeze.run_lookup import Runs
 from xsobol.pickfreeze.sobol_method import Reading, SobolMethod
 from xsobol.reduce import settings
-from xsobol.reduce.intervals import FORMULAS
-from xsobol.reduce.moments import resolution_of
+from xsobol.reduce.cells import resolution_of
 from xsobol.reduce.results import ESTIMATOR, FACTOR, FACTOR_2, SIZE, TERM
-from xsobol.reduce.sums import Stencils
 from xsobol.refusals import listing, require_count, require_known
 
 EMULATOR = "emulator"

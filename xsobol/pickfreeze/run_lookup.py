@@ -11,7 +11,7 @@ from xsobol.design.schemes import PREFIXES, multi_prefixes
 from xsobol.design.unfinished import unfinished_runs
 from xsobol.pickfreeze import interactions
 from xsobol.pickfreeze.estimators import Estimator
-from xsobol.reduce.sums import SHIFT, Stencils
+from xsobol.pickfreeze.moments.sums import SHIFT, Stencils
 from xsobol.refusals import listing
 
 DEFAULT_ESTIMATORS = {

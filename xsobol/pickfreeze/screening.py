@@ -12,12 +12,12 @@ from xsobol.design.labels import ITERATION, POSITION, RUN, UNIT_STEP, declared_f
 from xsobol.design.sampling import Rng
 from xsobol.design.schemes import Trajectories
 from xsobol.pickfreeze.elementary_effects import ScreeningMethod
+from xsobol.pickfreeze.moments.moment_reduction import MomentReduction
 from xsobol.pickfreeze.request import checked_sizes
 from xsobol.pickfreeze.run_lookup import Runs
 from xsobol.reduce import results, settings
 from xsobol.reduce.job import Job
 from xsobol.reduce.outputs import Outputs, Result, for_each_output, values_of
-from xsobol.reduce.reduction import MomentReduction
 from xsobol.reduce.results import FACTOR, SIZE, Field
 from xsobol.reduce.settings import (
     DEFAULT_CONFIDENCE,

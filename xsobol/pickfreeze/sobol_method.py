@@ -8,12 +8,13 @@ import numpy as np
 from xsobol.array_types import Array, NamedArrays
 from xsobol.pickfreeze import interactions
 from xsobol.pickfreeze.estimators import Estimator, spurious_correlation
+from xsobol.pickfreeze.moments.run_moments import Moments
+from xsobol.pickfreeze.moments.sums import Stencils, Sums
+from xsobol.pickfreeze.published_intervals import FORMULAS
 from xsobol.reduce import intervals
 from xsobol.reduce.intervals import Statistic
-from xsobol.reduce.moments import Moments
 from xsobol.reduce.pairs import pair_matrix
 from xsobol.reduce.reduction import Findings
-from xsobol.reduce.sums import Stencils, Sums
 
 
 @dataclass(frozen=True)
@@ -74,10 +75,10 @@ class SobolMethod:
         source = m if reading.adjusted_family is None else moments[reading.adjusted_family]
         first, total = estimator.formula(source)
         by_formula: Sequence[intervals.Interval | None] = [None]
-        if self.interval in intervals.FORMULAS:
+        if self.interval in FORMULAS:
             by_formula = [
                 (error[0, :factors], low[0, :factors], high[0, :factors])
-                for error, low, high in intervals.FORMULAS[self.interval].apply(
+                for error, low, high in FORMULAS[self.interval].apply(
                     m, first, total, self.confidence
                 )
             ]

@@ -1,30 +1,30 @@
-"""How kernels are compiled, and handed their data. Importing this imports Numba.
+"""How kernels are compiled and cached. Importing this imports Numba.
 
 Their loops run along cells, so they vectorise without reordering any sum. Indices are unsigned
 to spare Numba's test for negative ones, and scratch rows lie a constant distance apart so that
 LLVM can tell that they do not overlap.
 """
 
+import ast
 import logging
+import re
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from threading import Lock
 from typing import Any
 from zlib import crc32
 
 import numba
-import numpy as np
 from llvmlite.binding import get_host_cpu_features
-from numpy.lib.stride_tricks import as_strided
-
-from xsobol.array_types import Array
-from xsobol.tiles import even_slices
 
 # Fused multiply-add only: NaN must survive, and c - a must stay exactly 0 for an inert factor.
 _OPTIONS: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-_VALUES_PER_COPY = 2**17
+_PACKAGE = Path(__file__).parents[1]
+_PYTHON = f"py{sys.version_info.major}{sys.version_info.minor}"
+_IMPORT = re.compile(r"^(?:from|import) xsobol[^(\n]*(?:\([^)]*\))?", re.MULTILINE)
 _kernels: dict[str, Any] = {}
 _compiling = Lock()
 _log = logging.getLogger(__name__)
@@ -34,8 +34,6 @@ formula: Any = numba.njit(forceinline=True, **_OPTIONS)
 """For a step on single values. LLVM inlines it, which compiles faster than `inline` does."""
 subroutine: Any = numba.njit(**_OPTIONS)
 """For a step with its own loop along cells, which compiles once however often it is called."""
-ANY_SUMS = numba.types.Array(numba.float64, 4, "A")
-"""The type of an array of `Sums`, whatever its strides."""
 
 
 def kernel_for(function: Callable[..., Any], name: str, example: Sequence[Any]) -> Any:
@@ -65,78 +63,56 @@ def _compile(function: Callable[..., Any], name: str, signature: tuple[Any, ...]
 def _compile_cached(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
     """Numba neither syncs nor checks its files, and damaged machine code can crash or mislead.
 
-    So a checksum lies beside them, and files that do not match it are made again.
+    Nor does it notice edits to what a kernel imports. So a checksum of its files and of those
+    sources lies beside them, and files that do not match it are made again.
     """
     folder = Path(str(numba.njit(cache=True)(function).stats.cache_path))
-    stem = f"{Path(function.__code__.co_filename).stem}.{function.__qualname__}"
-    python = f"py{sys.version_info.major}{sys.version_info.minor}"
-    seal = folder / f"{stem}.{python}.crc"
+    seal = folder / f"{function.__qualname__}.{_PYTHON}.crc"
+    sources = _checksum(sources_of(Path(function.__code__.co_filename)))
 
-    def files() -> list[Path]:
-        return sorted(folder.glob(f"{stem}-*.{python}*.nb[ic]"))
-
-    # Numba notices edits to a kernel's own file, but not to what it uses from the others.
-    sources = _checksum(sorted(Path(__file__).parents[1].rglob("*.py")))
-    if not seal.exists() or seal.read_bytes() != sources + _checksum(files()):
-        for path in files():
+    files = _cache_files(folder, function)
+    is_sealed = files and seal.exists() and seal.read_bytes() == sources + _checksum(files)
+    if not is_sealed:
+        for path in files:
             path.unlink(missing_ok=True)
     kernel = numba.njit(signature, cache=True, **_OPTIONS)(function)
+    if kernel.stats.cache_hits and not is_sealed:
+        raise OSError("Numba loaded the kernel from files that were not checked.")
     if kernel.stats.cache_misses:
         with suppress(OSError):  # Another process is making them again, and will seal them.
-            seal.write_bytes(sources + _checksum(files()))
+            seal.write_bytes(sources + _checksum(_cache_files(folder, function)))
     return kernel
+
+
+def _cache_files(folder: Path, function: Callable[..., Any]) -> list[Path]:
+    """Numba does not promise these names. Should they change, kernels go without a cache."""
+    return sorted(folder.glob(f"*.{function.__qualname__}-*.{_PYTHON}*.nb[ic]"))
+
+
+def sources_of(file: Path) -> list[Path]:
+    """A file, and all files of the package that it imports at its top, directly or not."""
+    found, waiting = set(), [file]
+    while waiting:
+        if (path := waiting.pop()) not in found:
+            found.add(path)
+            waiting += _imported_files(path)
+    return sorted(found)
+
+
+@cache
+def _imported_files(file: Path) -> list[Path]:
+    modules = []
+    # Parsing whole files would take longer than loading the kernel does.
+    for statement in _IMPORT.findall(file.read_text("utf-8")):
+        (node,) = ast.parse(statement).body
+        if isinstance(node, ast.ImportFrom):
+            modules += [str(node.module), *(f"{node.module}.{each.name}" for each in node.names)]
+        elif isinstance(node, ast.Import):
+            modules += [each.name for each in node.names]
+    stems = [_PACKAGE.parent.joinpath(*module.split(".")) for module in modules]
+    paths = [path for stem in stems for path in (stem.with_suffix(".py"), stem / "__init__.py")]
+    return [path for path in paths if path.is_file()]
 
 
 def _checksum(paths: Sequence[Path]) -> bytes:
     return b"%08x" % crc32(b"".join(path.read_bytes() for path in paths))
-
-
-def is_readable(block: Array) -> bool:
-    """Whether a kernel can read the block where it lies."""
-    native = block.dtype in (np.dtype("float32"), np.dtype("float64")) and block.flags.aligned
-    forward = all(stride >= 0 for stride in block.strides)
-    return native and forward and block.ndim == 3 and block.strides[2] == block.itemsize
-
-
-def readable(block: Array) -> Array:
-    """The block itself if a kernel can read it, and otherwise a copy that it can."""
-    if is_readable(block):
-        return block
-    copy = np.empty(block.shape, _kernel_dtype(block))
-    for cells in even_slices(block.shape[2], max(16, _VALUES_PER_COPY // block[..., 0].size)):
-        copy[..., cells] = _compact(block[..., cells])
-    return copy
-
-
-def _kernel_dtype(block: Array) -> np.dtype:
-    return np.dtype("float32" if block.dtype.str[1:] in ("f2", "f4") else "float64")
-
-
-def _compact(part: Array) -> Array:
-    """Transposing is several times faster from values that lie together, and stay in the cache."""
-    is_compact = part.transpose(np.argsort(part.strides)).flags.f_contiguous
-    return part if is_compact else part.copy("K")
-
-
-def flat_parts(
-    block: Array, runs: Array, edges: Array
-) -> Iterator[tuple[Array, Array, int, Array]]:
-    """A kernel's leading arguments, for the block in place or for copies of its parts in turn.
-
-    They are the values, where each of `runs` starts in them, the distance between iterations,
-    and the edges of the segments.
-    """
-    dtype, in_place = _kernel_dtype(block), is_readable(block)
-    length = len(block) if in_place else 8 * max(1, _VALUES_PER_COPY // (8 * block[0].size))
-    for start in range(0, len(block), length):
-        part = block[start : start + length]
-        if not in_place:
-            part = np.array(_compact(part), dtype, order="C").reshape(*part.shape[:2], -1)
-        strides = [stride // dtype.itemsize for stride in part.strides[:2]]
-        extent = np.dot(np.subtract(part.shape[:2], 1), strides) + part.shape[2]
-        yield (
-            as_strided(part, (extent,), (dtype.itemsize,), writeable=False),
-            np.ascontiguousarray(runs * strides[1], np.int64),
-            strides[0],
-            np.clip(edges - start, 0, len(part)).astype(np.int64),
-        )

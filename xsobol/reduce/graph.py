@@ -16,7 +16,7 @@ from dask.task_spec import List, Task, TaskRef
 
 from xsobol.array_types import NamedArrays
 from xsobol.reduce.job import Job, Mosaic, by_kept_tile
-from xsobol.reduce.read_plan import PIECE_BYTES, ArrayPieces, DaskPieces, Tile
+from xsobol.reduce.read_plan import ArrayPieces, DaskPieces, Tile
 from xsobol.tiles import tile_shape
 
 _FAN_IN = 6
@@ -170,9 +170,10 @@ class _Graph:
         # Joining small tiles spares a task for each variable of each tile.
         tile_bytes = _bytes_of(example) * prod(map(max, self.kept_chunks))
         counts = [len(chunks) for chunks in self.kept_chunks]
+        tiles_per_block = self.job.needs.piece_bytes // tile_bytes
         groups = [
             [range(first, min(first + step, count)) for first in range(0, count, step)]
-            for count, step in zip(counts, tile_shape(counts, PIECE_BYTES // tile_bytes))
+            for count, step in zip(counts, tile_shape(counts, tiles_per_block))
         ]
         blocks = {
             block: self._joined([axis[i] for axis, i in zip(groups, block)])

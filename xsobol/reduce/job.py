@@ -12,7 +12,7 @@ import numpy as np
 
 from xsobol.array_types import NamedArrays
 from xsobol.reduce.read_plan import Needs, Tile, as_block
-from xsobol.reduce.reduction import MomentReduction, Reduction
+from xsobol.reduce.reduction import Reduction
 from xsobol.reduce.threads import serial_blas
 from xsobol.tiles import slices_of, split, tile_shape
 
@@ -81,13 +81,10 @@ class Job:
     @cached_property
     def needs(self) -> Needs:
         reduction: Any = self.reduction
-        segments = 1
-        if isinstance(reduction, MomentReduction):
-            segments = len(reduction.resampling.edges) - 1
         return Needs(
             state_bytes_per_cell=max(1, reduction.state_bytes_per_cell),
             all_iterations=self.all_iterations,
-            segments=segments,
+            segments=getattr(reduction, "segments", 1),
             one_pass=self._takes_blocks and reduction.takes_one_pass,
         )
 

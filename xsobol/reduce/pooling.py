@@ -7,12 +7,13 @@ correlation between cells.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from xsobol.array_types import Array, NamedArrays
 from xsobol.reduce.intervals import Statistic
-from xsobol.reduce.reduction import Findings, MomentReduction, State
+from xsobol.reduce.reduction import Findings, Poolable
 
 Parts = dict[tuple[int, int, str, str], Array]
 """Mergeable totals, by the position of the size and estimator, the result's name and the role."""
@@ -31,13 +32,13 @@ def check_weights(weights: Array) -> None:
 class Pooling:
     """Pools the cells along some axes into indices that are weighted by their variance."""
 
-    reduction: MomentReduction
+    reduction: Poolable
     axes: tuple[int, ...]
     """The cell axes to pool, counted from the first cell axis."""
     skipna: bool
 
     @np.errstate(all="ignore")
-    def pool(self, state: State, weights: Array) -> Parts:
+    def pool(self, state: Any, weights: Array) -> Parts:
         """Pool one tile, whose shape is that of its weights."""
         check_weights(weights)
         cells = np.arange(weights.size).reshape(weights.shape)

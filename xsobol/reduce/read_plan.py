@@ -11,7 +11,7 @@ A column is all iterations and runs of one chunk's cells. Every plan computes ea
 import logging
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import prod
 from typing import Any, Literal
 from uuid import uuid4
@@ -19,27 +19,22 @@ from uuid import uuid4
 import dask.array as da
 import dask.base
 import numpy as np
+import xarray as xr
 from dask.system import CPU_COUNT
 from dask.task_spec import List, Task, TaskRef
 
 from xsobol.cautions import UsageWarning, warn
 from xsobol.memory import recycled_empty
-from xsobol.reduce import scratch
+from xsobol.reduce import configuration, scratch
 from xsobol.reduce.narrowing import Boxes, in_smaller_reads, largest_read
 from xsobol.reduce.scratch import Cells, Parked
 from xsobol.tiles import slices_of, split, tile_shape
 
-PIECE_BYTES = 2**25
-"""Small chunks are gathered up to this size, and a tile of all iterations has twice as much."""
-MOST_BYTES_HELD = 2**29
-"""Half of this is the largest column kept in memory, and a quarter the largest single read."""
 _MOST_CHUNKS_GATHERED = 256
 _CELLS_IN_MEMORY = 1024
 _CELLS_IN_ONE_PASS = 4096
 _SUMS_WAITING = 8
 """About how many spans' sums wait to be merged at any time."""
-_FILES_KEPT_OPEN = 128
-"""By xarray. With more, each read opens its file again."""
 _MOST_READS = 2**17
 """Each takes several tasks, so many more would overwhelm the scheduler."""
 
@@ -60,14 +55,21 @@ class Needs:
     """The state has so many parts along the iterations, of which a span holds only its own."""
     one_pass: bool = False
     """Whether all iterations of a tile can be finished with no state."""
+    piece_bytes: int = field(default_factory=configuration.piece_bytes)
+    most_bytes_held: int = field(default_factory=configuration.most_bytes_held)
+
+    @property
+    def largest_column(self) -> int:
+        """The most bytes of a column that are kept in memory."""
+        return min(self.most_bytes_held // 2, 8 * self.piece_bytes)
 
     def cells_per_strip(self, members: int) -> int:
         """How many cells to finish at a time, given all their iterations and runs."""
         if self.one_pass and not self.all_iterations:
             return _CELLS_IN_ONE_PASS
-        most = 2 * PIECE_BYTES // self.state_bytes_per_cell
+        most = 2 * self.piece_bytes // self.state_bytes_per_cell
         if self.all_iterations:
-            return max(1, min(most, PIECE_BYTES // (8 * members)))
+            return max(1, min(most, self.piece_bytes // (8 * members)))
         return max(1, min(most, max(_CELLS_IN_MEMORY, most // 8)))
 
 
@@ -86,7 +88,9 @@ class ArrayPieces:
             most_cells = min(most_cells, max(16, prod(shape) // (8 * CPU_COUNT)))
         self.cell_chunks = tuple(map(split, shape, tile_shape(shape, most_cells)))
         tiles = prod(map(len, self.cell_chunks))
-        pieces = max(array.nbytes // (4 * PIECE_BYTES), min(4 * CPU_COUNT, array.size // 2**20), 1)
+        pieces = max(
+            array.nbytes // (4 * needs.piece_bytes), min(4 * CPU_COUNT, array.size // 2**20), 1
+        )
         spans = 1 if needs.all_iterations else -(-pieces // tiles)
         self.spans = slices_of(split(n, -(-n // spans)))
         self._cells = [slices_of(chunks) for chunks in self.cell_chunks]
@@ -104,7 +108,7 @@ class DaskPieces:
     def __init__(self, array: da.Array, needs: Needs, result_bytes_per_cell: int) -> None:
         self.needs, self._name = needs, uuid4().hex
         self._cell_bytes = prod(array.shape[:2]) * array.itemsize
-        self._most_results = max(1, 2 * PIECE_BYTES // result_bytes_per_cell)
+        self._most_results = max(1, 2 * self.needs.piece_bytes // result_bytes_per_cell)
         self.array = self._narrowed_at_source(array)
         self.plan = self._choose_plan()
         tile = self._choose_tile()
@@ -141,7 +145,7 @@ class DaskPieces:
     def _can_stream(self, array: da.Array) -> bool:
         sums = self.needs.state_bytes_per_cell * _width(array)
         held = sums * (1 + _SUMS_WAITING / self.needs.segments)
-        return not self.needs.all_iterations and held <= 2 * MOST_BYTES_HELD
+        return not self.needs.all_iterations and held <= 2 * self.needs.most_bytes_held
 
     @property
     def _sums_are_light(self) -> bool:
@@ -149,15 +153,15 @@ class DaskPieces:
 
     def _narrowed_at_source(self, array: da.Array) -> da.Array:
         """Read other boxes than the array's chunks, where the source allows it and it helps."""
-        is_huge = largest_read(array) > MOST_BYTES_HELD // 4
+        is_huge = largest_read(array) > self.needs.most_bytes_held // 4
         if self._can_stream(array) and self._sums_are_light and not is_huge:
             return array
         if boxes := Boxes.behind(array):
-            most = _largest_column() // self._cell_bytes
+            most = self.needs.largest_column // self._cell_bytes
             if prod(boxes.grain) > most:
                 return array
             worthwhile = boxes.reader.least_read_bytes // array.itemsize
-            wanted = max(2 * PIECE_BYTES // self._cell_bytes, worthwhile)
+            wanted = max(2 * self.needs.piece_bytes // self._cell_bytes, worthwhile)
             return boxes.in_tiles(min(wanted, most, self._most_results))
         if is_huge or self._lacks_scratch(array):
             finer = in_smaller_reads(array, self._bytes_per_read(array))
@@ -167,17 +171,18 @@ class DaskPieces:
     def _bytes_per_read(self, array: da.Array) -> int:
         """So few that a column fits in memory, unless parking it spares opening files again."""
         runs = prod(array.shape[:2])
-        in_memory = max(1, min(_largest_column() // (2 * runs), PIECE_BYTES))
+        in_memory = max(1, min(self.needs.largest_column // (2 * runs), self.needs.piece_bytes))
         must_fit = self._lacks_scratch(array) and array.nbytes <= _MOST_READS * in_memory
-        return in_memory if runs <= _FILES_KEPT_OPEN or must_fit else PIECE_BYTES // 2
+        stay_open = runs <= xr.get_options()["file_cache_maxsize"]
+        return in_memory if stay_open or must_fit else self.needs.piece_bytes // 2
 
     def _lacks_scratch(self, array: da.Array) -> bool:
         column = self._column_bytes(array)
-        return column > _largest_column() and column > scratch.free_bytes()
+        return column > self.needs.largest_column and column > scratch.free_bytes()
 
     def _choose_plan(self) -> Plan:
         array = self.array
-        fits = self._column_bytes(array) <= _largest_column()
+        fits = self._column_bytes(array) <= self.needs.largest_column
         is_one_chunk = array.numblocks[:2] == (1, 1)
         if self._can_stream(array) and not is_one_chunk and (self._sums_are_light or not fits):
             return "stream"
@@ -199,11 +204,14 @@ class DaskPieces:
 
     def _choose_tile(self) -> Tile:
         if self.plan == "stream":
-            most = min(2 * MOST_BYTES_HELD // self.needs.state_bytes_per_cell, self._most_results)
+            most = min(
+                2 * self.needs.most_bytes_held // self.needs.state_bytes_per_cell,
+                self._most_results,
+            )
         elif self.array.numblocks[:2] == (1, 1) and self.array.npartitions >= 2 * CPU_COUNT:
             most = self._most_results  # Nothing needs copying, and there is work for all cores.
         else:
-            most = min(2 * PIECE_BYTES // self._cell_bytes, self._most_results)
+            most = min(2 * self.needs.piece_bytes // self._cell_bytes, self._most_results)
         return tile_shape([int(size) for size in self.array.chunksize[2:]], most)
 
     def _shuffled(self, tile: Tile) -> da.Array:
@@ -221,7 +229,7 @@ class DaskPieces:
         chunks = self.array.chunks[0]
         if self.plan != "stream":
             return [list(range(len(chunks)))]
-        least = PIECE_BYTES / (self.array.shape[1] * self.array.itemsize * cells)
+        least = self.needs.piece_bytes / (self.array.shape[1] * self.array.itemsize * cells)
         return list(_gather(chunks, least))
 
     def source(self, span: int, tile: Tile, graph: dict[Any, Any]) -> Any:
@@ -252,10 +260,6 @@ class DaskPieces:
             rows = [List(*map(park, row)) for row in self._keys(0, column)]
             graph[whole] = Task(whole, list, List(*rows))
         return TaskRef(whole)
-
-
-def _largest_column() -> int:
-    return min(MOST_BYTES_HELD // 2, 8 * PIECE_BYTES)
 
 
 def _width(array: da.Array) -> int:

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 from xsobol.array_types import Array
-from xsobol.reduce.sums import Sums
 
 BATCHES = 16
 _POISSON_CDF = special.pdtr(np.arange(20), 1.0)
@@ -62,24 +61,23 @@ class Resampling:
         is_small = (stop - start) * self.resamples <= 2**20
         return (_recent_weights if is_small else _weights)(self.seed, self.resamples, start, stop)
 
-    def replicate(self, segments: Sums, size: int) -> Sums:
-        """The sums of every replicate of the first `size` iterations."""
+    def replicate(self, sums: Array, size: int) -> Array:
+        """From sums by segment to those of every replicate of the first `size` iterations.
+
+        Both are (term, copy, row, cell).
+        """
         if len(self.edges) == 2 and self.method != "jackknife":
-            return segments
+            return sums
         starts = self.edges[self.edges < size]
+        sums = sums[:, : len(starts) * self.copies_per_segment]
+        if self.method != "jackknife":
+            return sums.reshape(len(sums), len(starts), -1, *sums.shape[2:]).sum(axis=1)
+        # Add up the other batches. Subtracting from the total could cancel an outlier.
         batch_of = np.searchsorted(self._batch_edges(size), starts, side="right")
-
-        def by_replicate(sums: Array) -> Array:
-            sums = sums[:, : len(starts) * self.copies_per_segment]
-            if self.method != "jackknife":
-                return sums.reshape(len(sums), len(starts), -1, *sums.shape[2:]).sum(axis=1)
-            # Add up the other batches. Subtracting from the total could cancel an outlier.
-            members = (np.arange(batch_of[-1] + 1)[:, None] != batch_of).astype(float)
-            replicates = np.empty((len(sums), len(members), *sums.shape[2:]))
-            np.matmul(members, sums.swapaxes(1, 2), out=replicates.swapaxes(1, 2))
-            return replicates
-
-        return Sums(segments.shift, by_replicate(segments.shared), by_replicate(segments.own))
+        members = (np.arange(batch_of[-1] + 1)[:, None] != batch_of).astype(float)
+        replicates = np.empty((len(sums), len(members), *sums.shape[2:]))
+        np.matmul(members, sums.swapaxes(1, 2), out=replicates.swapaxes(1, 2))
+        return replicates
 
 
 def poisson_counts(uniform: Array) -> Array:

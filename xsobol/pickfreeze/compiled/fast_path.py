@@ -8,10 +8,16 @@ import numpy as np
 from xsobol.array_types import Array, NamedArrays
 from xsobol.pickfreeze.aliasing import Aliasing
 from xsobol.pickfreeze.bounds import FIRST, TOTAL, IndexBounds
+from xsobol.pickfreeze.compiled.flat_blocks import flat_parts, readable
+from xsobol.pickfreeze.moments.accumulate import typical_value
+from xsobol.pickfreeze.moments.moment_reduction import (
+    BATCHES_USED,
+    VARIANCE_ERROR,
+    MomentReduction,
+    State,
+)
 from xsobol.pickfreeze.sobol_method import SobolMethod
 from xsobol.reduce import intervals
-from xsobol.reduce.accumulate import typical_value
-from xsobol.reduce.reduction import BATCHES_USED, VARIANCE_ERROR, MomentReduction, State
 from xsobol.reduce.resampling import BATCHES
 
 _STENCILS = {
@@ -81,8 +87,8 @@ class CompiledReduction(MomentReduction):
         if not (self.takes_one_pass and block.shape[2] >= _FEWEST_CELLS):
             return self.finish(self.accumulate(block, 0, design_data))
         runs, found = self.method.families[0].runs, self._room_for(block.shape[2])
-        block = compiling.readable(block)
-        (values,) = compiling.flat_parts(block, runs, self.resampling.edges)
+        block = readable(block)
+        (values,) = flat_parts(block, runs, self.resampling.edges)
         with np.errstate(all="ignore"):
             shift = typical_value(block[:, runs[0, 0]])
         arguments = *values, shift, self.method.resolution, self._replicates, *found
@@ -104,7 +110,7 @@ class CompiledReduction(MomentReduction):
 
         found = self._room_for(sums.shift.size)
         rest = sums.shift[0].copy(), self.method.resolution, self._replicates, *found
-        example = compiling.ANY_SUMS, compiling.ANY_SUMS, *rest
+        example = strip_kernels.ANY_SUMS, strip_kernels.ANY_SUMS, *rest
         kernel = strip_kernels.from_sums(self._with_d)
         name = f"from_sums_{3 + self._with_d}"
         compiling.kernel_for(kernel, name, example)(sums.shared, sums.own, *rest)

@@ -1,6 +1,6 @@
 """The default estimators and their jackknife, compiled: from one factor's sums to its indices.
 
-`moments.py`, `estimators.py` and `intervals.py` define what these compute, and the tests hold
+`run_moments.py`, `estimators.py` and `intervals.py` define what these compute, and the tests hold
 the two together. Scratch arrays are (batch or replicate, term and cell), for one strip of cells.
 As in the sums, a and b are taken about the shift, x is c - a, and y is d - b.
 """
@@ -9,13 +9,13 @@ import numpy as np
 from numba import uint64 as index
 
 from xsobol.array_types import Array
-from xsobol.reduce.compiling import formula, inline, subroutine
-from xsobol.reduce.intervals import FEWEST_ITERATIONS, HEAVY_TAIL_SHARE
-from xsobol.reduce.moments import (
+from xsobol.pickfreeze.moments.run_moments import (
     FEWEST_FOR_A_CORRELATION,
     LEAST_SHARE_RESOLVED,
     SMALLEST_VARIANCE,
 )
+from xsobol.reduce.compiling import formula, inline, subroutine
+from xsobol.reduce.intervals import FEWEST_ITERATIONS, HEAVY_TAIL_SHARE
 from xsobol.reduce.resampling import BATCHES
 
 STRIP = 512

@@ -6,6 +6,7 @@ together.
 
 from collections.abc import Callable
 
+import numba
 import numpy as np
 from numba import uint64 as index
 
@@ -33,6 +34,8 @@ from xsobol.pickfreeze.compiled.index_kernels import (
 )
 from xsobol.reduce.compiling import subroutine
 
+ANY_SUMS = numba.types.Array(numba.float64, 4, "A")
+"""The type of an array of `Sums`, whatever its strides."""
 _OWN_TERMS = np.argsort([X, AX, BX, XX, Y, AY, BY, XY, YY])
 """Where each of a factor's rows lies among the terms of `Sums.own`."""
 

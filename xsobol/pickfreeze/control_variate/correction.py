@@ -5,7 +5,6 @@ variances are sums of squared coefficients, and only what involves the residual 
 Each fold of iterations is judged by a g that was fitted without it, so a poor g biases nothing.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from threading import Lock
@@ -15,8 +14,9 @@ import numpy as np
 from xsobol.array_types import Array
 from xsobol.pickfreeze.control_variate.surrogate import Surrogate
 from xsobol.pickfreeze.estimators import Estimate, Estimator
-from xsobol.reduce.moments import Moments
-from xsobol.reduce.sums import SHIFT, Stencils
+from xsobol.pickfreeze.moments.run_moments import Moments
+from xsobol.pickfreeze.moments.sums import SHIFT, Stencils
+from xsobol.reduce.cells import cells_with_same_gaps
 
 NAME = "control-variate"
 _FEW_GAPS = 1 / 32
@@ -85,14 +85,13 @@ def _by_pattern(present: Array) -> Iterator[tuple[Array, Array]]:
     Runs that are pending or have failed leave the same gaps in every cell.
     """
     share = present.mean(axis=(0, 1, 2))
-    by_pattern = defaultdict(list)
-    for cell in np.flatnonzero((share > 0) & (share < 1 - _FEW_GAPS)):
-        by_pattern[present[..., cell].tobytes()].append(cell)
-    commonest = sorted(by_pattern.values(), key=len, reverse=True)[:_MOST_PATTERNS]
+    is_gappy = (share > 0) & (share < 1 - _FEW_GAPS)
+    alike = cells_with_same_gaps(np.moveaxis(present, -1, 0), among=is_gappy)
+    commonest = sorted(alike, key=len, reverse=True)[:_MOST_PATTERNS]
     rest = share > 0 if commonest else np.ones(len(share), bool)
     for cells in commonest:
         rest[cells] = False
-        yield present[..., cells[0]], np.array(cells)
+        yield present[..., cells[0]], cells
     if rest.any():
         yield np.ones(present.shape[:-1], bool), np.flatnonzero(rest)
 

@@ -16,8 +16,8 @@ from xsobol.design.labels import (
     require_one_sample,
 )
 from xsobol.pickfreeze.control_variate.correction import NAME, Summands, Surrogates
+from xsobol.pickfreeze.moments.sums import Stencils
 from xsobol.pickfreeze.run_lookup import Runs
-from xsobol.reduce.sums import Stencils
 
 _ITERATIONS_COMPARED = 16
 """So many show which inputs each run moves."""

@@ -7,8 +7,9 @@ import numpy as np
 from numba import uint64 as index
 
 from xsobol.array_types import Array
-from xsobol.reduce.compiling import flat_parts, inline, is_readable, kernel_for
-from xsobol.reduce.sums import COPIES, Stencils, Sums, join, merge
+from xsobol.pickfreeze.compiled.flat_blocks import flat_parts, is_readable
+from xsobol.pickfreeze.moments.sums import COPIES, Stencils, Sums, join, merge
+from xsobol.reduce.compiling import inline, kernel_for
 from xsobol.tiles import even_slices
 
 TILE = 1024

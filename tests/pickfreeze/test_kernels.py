@@ -1,18 +1,13 @@
-import os
-import subprocess
-from contextlib import ExitStack
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xsobol as xs
-from tests.support import assert_close, gridded, python_process
+from tests.support import assert_close, configured, gridded
 from xsobol.pickfreeze.interactions import all_pairs
-from xsobol.reduce import compiling
-from xsobol.reduce.accumulate import accumulate
-from xsobol.reduce.sums import SHIFT, Stencils, merge
+from xsobol.pickfreeze.moments.accumulate import accumulate
+from xsobol.pickfreeze.moments.sums import SHIFT, Stencils, merge
 
 
 def stencils_for(factors, with_d):
@@ -59,7 +54,7 @@ def test_compiled_kernel_equals_numpy(case, cuts):
 @pytest.mark.parametrize(
     "options", [{"estimator": ["saltelli", "saltenis"]}, {"estimator": "D3", "order": 2}]
 )
-def test_compiled_bootstrap_equals_numpy(gaps, options, monkeypatch):
+def test_compiled_bootstrap_equals_numpy(gaps, options):
     outputs = gridded(shape=(7, 11), scheme="symmetric").transpose("x", ...).copy(deep=True)
     if gaps == "masked cells":
         outputs[3] = outputs[5, :2] = np.nan
@@ -67,9 +62,8 @@ def test_compiled_bootstrap_equals_numpy(gaps, options, monkeypatch):
         outputs[:, 40, 3] = np.inf
     options = {**options, "interval": "bootstrap", "resamples": 30, "rng": 0}
     expected = xs.convergence(outputs, **options)
-    monkeypatch.setattr("xsobol.pickfreeze.analyze._SMALLEST_COMPILED_JOB", 0)
-    monkeypatch.setattr("xsobol.reduce.read_plan.PIECE_BYTES", 1)
-    assert_close(xs.convergence(outputs.chunk(iteration=25), **options), expected)
+    with configured(engine="compiled", piece_size=1):
+        assert_close(xs.convergence(outputs.chunk(iteration=25), **options), expected)
 
 
 def test_sums_about_different_shifts_merge_into_those_of_the_whole():
@@ -80,46 +74,3 @@ def test_sums_about_different_shifts_merge_into_those_of_the_whole():
     expected = [a**0, a, a * a, b, a * b, b * b]
     np.testing.assert_allclose(merged.shared[:, 0, 0], np.sum(expected, axis=1))
     np.testing.assert_allclose(merged.own[2, 0, 0], (b * (block[:, 2] - block[:, 0])).sum(axis=0))
-
-
-def test_processes_that_fill_the_disk_cache_together_leave_it_sound(tmp_path):
-    script = (
-        "import sys, numpy as np, xsobol as xs, xsobol.pickfreeze.analyze as i;"
-        "i._SMALLEST_COMPILED_JOB = 0; d = xs.sample({'a': (0, 1), 'b': (0, 2)}, 256, rng=0);"
-        "y = (d.a + d.b).astype(sys.argv[1]); print(float(xs.analyze(y).total_order[1]))"
-    )
-    options = {"env": {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}, "stdout": subprocess.PIPE}
-    for dtypes in (["float32", "float64", "float32"], ["float32", "float64"]):
-        with ExitStack() as stack:
-            started = [
-                stack.enter_context(python_process("-c", script, d, **options)) for d in dtypes
-            ]
-            np.testing.assert_allclose([float(p.stdout.read()) for p in started], 0.8, atol=0.01)
-        assert len(list(tmp_path.rglob("*.nbc"))) == 2
-
-
-DAMAGE = {
-    "empty index": ("*.nbi", lambda content: b""),
-    "cut code": ("*.nbc", lambda content: content[: len(content) // 2]),
-    "hole in the code": ("*.nbc", lambda content: content[:200] + bytes(400) + content[600:]),
-}
-
-
-@pytest.mark.parametrize("damage", DAMAGE)
-def test_a_damaged_disk_cache_is_rebuilt(damage, tmp_path, monkeypatch):
-    def doubled(values):
-        return 2 * values[0]
-
-    def in_a_new_process():
-        monkeypatch.setattr(compiling, "_kernels", {})
-        kernel = compiling.kernel_for(doubled, "doubled", [np.ones(1)])
-        assert kernel(np.ones(1)) == 2
-        return bool(kernel.stats.cache_hits)
-
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
-    assert [in_a_new_process(), in_a_new_process()] == [False, True]
-    pattern, spoil = DAMAGE[damage]
-    (path,) = tmp_path.rglob(pattern)
-    path.write_bytes(spoil(path.read_bytes()))
-    assert [in_a_new_process(), in_a_new_process()] == [False, True]

@@ -6,8 +6,9 @@ import numpy as np
 from numba import uint64 as index
 
 from xsobol.array_types import Array
-from xsobol.reduce.compiling import flat_parts, inline, kernel_for
-from xsobol.reduce.sums import SHIFT, Stencils, Sums
+from xsobol.pickfreeze.compiled.flat_blocks import flat_parts
+from xsobol.pickfreeze.moments.sums import SHIFT, Stencils, Sums
+from xsobol.reduce.compiling import inline, kernel_for
 from xsobol.tiles import even_slices
 
 LANES = 64

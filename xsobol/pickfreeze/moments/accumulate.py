@@ -7,7 +7,16 @@ from itertools import pairwise
 import numpy as np
 
 from xsobol.array_types import Array
-from xsobol.reduce.sums import CELLS, COPIES, SHIFT, Stencils, Sums, join, merge, middle_value
+from xsobol.pickfreeze.moments.sums import (
+    CELLS,
+    COPIES,
+    SHIFT,
+    Stencils,
+    Sums,
+    join,
+    merge,
+    middle_value,
+)
 from xsobol.tiles import even_slices
 
 _VALUES_PER_STEP = 2**20
@@ -33,11 +42,11 @@ def accumulate(block: Array, stencils: Stencils, edges: Array, *, compiled: bool
     """Sum every term between each two edges."""
     shift = _choose_shift(block, stencils)
     if compiled and _is_pick_freeze(stencils):
-        from xsobol.reduce.stencil_kernels import accumulate_compiled
+        from xsobol.pickfreeze.compiled.stencil_kernels import accumulate_compiled
 
         return accumulate_compiled(block, stencils, shift, edges)
     if compiled and _is_lone(stencils) and block.shape[2] >= _FEWEST_CELLS:
-        from xsobol.reduce.product_kernels import accumulate_pairs
+        from xsobol.pickfreeze.compiled.product_kernels import accumulate_pairs
 
         return accumulate_pairs(block, stencils, shift, edges)
     segments = [block[start:stop] for start, stop in pairwise(edges)]
@@ -60,7 +69,7 @@ def accumulate_resampled(
     for start, stop in pairwise(edges):
         arguments, sums = (block[start:stop], stencils, shift, weights[:, start:stop]), None
         if compiled:
-            from xsobol.reduce.product_kernels import accumulate_weighted
+            from xsobol.pickfreeze.compiled.product_kernels import accumulate_weighted
 
             sums = accumulate_weighted(*arguments, wanted)
         segments.append(sums or _sum_segment(*arguments))
