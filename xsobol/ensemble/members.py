@@ -12,6 +12,7 @@ import xarray as xr
 
 from xsobol.design.blueprint import Blueprint
 from xsobol.design.extraction import blueprint_of
+from xsobol.design.given_table import AS_GIVEN, MEMBER
 from xsobol.design.labels import BASES, ITERATION, RUN, UNIT_CUBE, parse_runs, require_one_sample
 from xsobol.design.samplers import INDEPENDENT_SAMPLERS
 from xsobol.ensemble.families import families_of
@@ -86,6 +87,9 @@ def match_members(
     A design's runs come to lie along one dim. Without `hybrids`, only its base runs are kept,
     which are independent of each other. `lenient` is as for `pair_members`.
     """
+    if isinstance(table, pd.DataFrame) and _has_a_run_for_each_row(outputs, dim):
+        labels = outputs.coords.get(MEMBER, outputs[ITERATION]).values
+        outputs, dim = stack_runs(outputs).assign_coords({ITERATION: labels}), ITERATION
     if dim is None:
         if not isinstance(table, xr.Dataset) or not {ITERATION, RUN} <= set(table.dims):
             raise ValueError(
@@ -103,6 +107,12 @@ def match_members(
     if not isinstance(kept, slice):
         outputs = lazily(outputs).isel({dim: kept})
     return Members(columns=columns_of(frame.iloc[rows]), outputs=outputs, dim=dim)
+
+
+def _has_a_run_for_each_row(outputs: object, dim: Hashable | None) -> bool:
+    """Whether these are an ensemble's outputs as `evaluate` gives them, and `dim` says no other."""
+    sizes = getattr(outputs, "sizes", {})
+    return ITERATION in sizes and sizes.get(RUN) == 1 and dim in (None, MEMBER) and dim not in sizes
 
 
 def is_quasi_random(table: Table) -> bool:
@@ -299,7 +309,7 @@ def _design_columns(
         return
     if variable.options is None:
         is_seed = drawn.dtype.kind in "iu" and not is_scalar
-        if is_seed:
+        if is_seed and variable.distribution != AS_GIVEN:
             return
         values = _checked(name, pd.Series(drawn))
     elif variable.options.ndim > 1:

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xsobol.decoding.missing import check_missing
-from xsobol.design.extraction import blueprint_of
+from xsobol.design.given_table import blueprint_to_run, with_row_labels
 from xsobol.refusals import require_count, require_known
 from xsobol.run.lazy import lazy_outputs
 from xsobol.run.model_calls import Caller
@@ -39,20 +39,21 @@ class _Options(TypedDict, total=False):
     storage_options: Mapping[str, Any] | None
 
 
+_Design: TypeAlias = xr.Dataset | pd.DataFrame
 _OneArray: TypeAlias = float | Sequence[Any] | np.ndarray | pd.Series | pd.DataFrame | xr.DataArray
 
 
 @overload
 def evaluate(  # type: ignore[overload-overlap]
-    model: Callable[..., Mapping[Any, Any]], design: xr.Dataset, **options: Unpack[_Options]
+    model: Callable[..., Mapping[Any, Any]], design: _Design, **options: Unpack[_Options]
 ) -> xr.Dataset: ...
 @overload
 def evaluate(
-    model: Callable[..., _OneArray], design: xr.Dataset, **options: Unpack[_Options]
+    model: Callable[..., _OneArray], design: _Design, **options: Unpack[_Options]
 ) -> xr.DataArray: ...
 def evaluate(
     model: Model,
-    design: xr.Dataset,
+    design: _Design,
     *,
     store: "StoreLike | None" = None,
     workers: int | None = None,
@@ -77,7 +78,8 @@ def evaluate(
     Args:
         model: Takes the inputs as keyword arguments. Returns a number, an array, a pandas or
             xarray object, or a dict of those.
-        design: As `sample` or `open_study` gives it.
+        design: As `sample` or `open_study` gives it. Or a DataFrame of your own input sets, which
+            becomes an ensemble: each row is an iteration with the one run `"A"`.
         store: A path, URL or Zarr store.
         workers: Make so many runs at once, each in a local process (or a thread, with
             `threadsafe=True`).
@@ -116,7 +118,7 @@ def evaluate(
         >>> xs.evaluate(lambda a, b: [a + b, a * b], design).shape
         (64, 4, 2)
     """
-    blueprint = blueprint_of(design)
+    blueprint = blueprint_to_run(design)
     require_known("value of on_error", on_error, ("record", "raise"))
     check_arguments(model, blueprint)
     chunks, verify = check_chunks(chunks), require_count("verify", verify, 0)
@@ -134,9 +136,10 @@ def evaluate(
             raise ValueError(
                 "retry, verify, isolate and storage_options apply to a store. Give store= too."
             )
-        return lazy_outputs(
+        outputs = lazy_outputs(
             Caller(prepared, blueprint), chunks, workers=None if threadsafe else workers
         )
+        return with_row_labels(outputs, design)
 
     from xsobol.run.rounds import StoreOptions, evaluate_into  # Only a store needs Zarr.
 
@@ -152,4 +155,4 @@ def evaluate(
         isolate=isolate or bool(workers and not threadsafe),
         verify=verify,
     )
-    return evaluate_into(model, prepared, blueprint, options)
+    return with_row_labels(evaluate_into(model, prepared, blueprint, options), design)

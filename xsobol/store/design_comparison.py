@@ -10,6 +10,7 @@ from xsobol.cautions import RunWarning, warn
 from xsobol.design.blueprint import Blueprint
 from xsobol.design.correlation import Copula
 from xsobol.design.extraction import encode_options, same_options
+from xsobol.design.given_table import AS_GIVEN
 from xsobol.design.labels import POSITION, UNIT_CUBE
 from xsobol.refusals import listing, setting
 
@@ -120,6 +121,8 @@ def _difference(stored: Blueprint, given: Blueprint) -> str | None:
             return f"its input {name!r} is {was}, not {now}. {remedy}"
         if not old.template.equals(new.template):
             return f"its input {name!r} has other dims or coordinates. {remedy}"
+        if old.dtype.kind == "i" and new.dtype.kind == "f" and old.distribution == AS_GIVEN:
+            return f"its input {name!r} holds whole numbers, not floats. {remedy}"
         if not same_options(old.options, new.options):
             return f"its input {name!r} has other options, or another fixed value. {remedy}"
 
@@ -165,6 +168,12 @@ def _same_draws(
 
 def _cause(stored: Blueprint, given: Blueprint, changed: list[str]) -> str:
     old, new = stored.origin, given.origin
+    if any(v.distribution == AS_GIVEN for each in (stored, given) for v in each.variables.values()):
+        return (
+            f"rows with the same labels have other values of {listing(changed)}. To add input sets "
+            "to a table's study, give the old rows and the new, as pd.concat([old, new], "
+            "ignore_index=True) does. Or use a new store"
+        )
     if old.sampler != new.sampler:
         return f"its sampler is {old.sampler!r}, not {new.sampler!r}"
     if old.seed != new.seed:

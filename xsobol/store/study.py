@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xsobol.design.blueprint import Blueprint
-from xsobol.design.extraction import blueprint_of
+from xsobol.design.given_table import blueprint_to_run
 from xsobol.design.labels import ITERATION, RUN, in_standard_order, text_array
 from xsobol.design.unfinished import unfinished_attrs
 from xsobol.store.chunk_files import DamageError
@@ -37,12 +37,15 @@ def open_study(store: StoreLike, *, storage_options: Mapping[str, Any] | None = 
 
 
 def create_study(
-    design: xr.Dataset, store: StoreLike, *, storage_options: Mapping[str, Any] | None = None
+    design: xr.Dataset | pd.DataFrame,
+    store: StoreLike,
+    *,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> "Study":
     """Store a design with no runs yet, or grow the study that is there.
 
     Args:
-        design: As `sample` gives it.
+        design: As `sample` gives it, or a DataFrame of your own input sets.
         store: A path, URL or Zarr store.
         storage_options: For a URL's file system, such as credentials.
 
@@ -52,7 +55,7 @@ def create_study(
     Raises:
         ValueError: If the store holds another design, or another process is writing to it.
     """
-    with claiming(locate(store, storage_options, write=True), blueprint_of(design)) as claim:
+    with claiming(locate(store, storage_options, write=True), blueprint_to_run(design)) as claim:
         return Study(claim.study)
 
 
