@@ -10,6 +10,7 @@ import xarray as xr
 from xsobol.decoding.values import decoded_variable
 from xsobol.design.labels import ITERATION, RUN
 from xsobol.reduce.failed_runs import watched
+from xsobol.reduce.xarray_insides import is_in_memory
 from xsobol.refusals import listing
 
 Outputs = xr.DataArray | xr.Dataset
@@ -74,7 +75,7 @@ def _require_dims(outputs: Outputs, dims: Sequence[Hashable]) -> None:
 
 def unloaded(variable: xr.Variable) -> xr.Variable:
     """Chunk a file that was opened without chunks, whose data would otherwise load whole."""
-    on_disk = variable.chunks is None and not variable._in_memory
+    on_disk = variable.chunks is None and not is_in_memory(variable)
     return variable.chunk(dict.fromkeys(variable.dims, "auto")) if on_disk else variable
 
 

@@ -20,6 +20,7 @@ import dask.array as da
 import dask.base
 import numpy as np
 import xarray as xr
+from dask.array.utils import meta_from_array
 from dask.system import CPU_COUNT
 from dask.task_spec import List, Task, TaskRef
 
@@ -220,7 +221,7 @@ class DaskPieces:
             for chunks, step in zip(self.array.chunks[2:], tile)
         ]
         plain = self.array
-        if np.ma.isMaskedArray(plain._meta):
+        if np.ma.isMaskedArray(meta_from_array(plain)):
             plain = plain.map_blocks(_unmasked, dtype=np.result_type(plain.dtype, np.nan))
         return plain.rechunk((-1, -1, *cuts), method="p2p")
 
