@@ -87,7 +87,6 @@ def test_a_design_serves_by_its_base_runs(method):
         ({"resamples": 50}, "resamples applies to interval='bootstrap'"),
         ({"interval": "fisher"}, "Unknown interval"),
         ({"confidence": 95}, "between 0 and 1"),
-        ({"dim": None}, "Name the dim"),
     ],
 )
 def test_options_that_do_not_apply_are_refused(method, options, message):

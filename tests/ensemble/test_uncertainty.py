@@ -35,6 +35,6 @@ def test_refusals():
     with pytest.raises(ValueError, match="no fair sample"):
         xs.uncertainty(design.a)
     with pytest.raises(ValueError, match="Name the dim"):
-        xs.uncertainty(design.a.isel(run=0))
+        xs.uncertainty(design.a.isel(run=0).expand_dims(day=2))
     with pytest.raises(ValueError, match="from 0 to 1"):
         xs.uncertainty(design.a, quantiles=(5, 95))

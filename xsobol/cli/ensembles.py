@@ -111,7 +111,7 @@ def emulation(
 
     distributions = xs.read_inputs(inputs) if inputs else None
     emulator = xs.emulate(
-        design, output, dim=dim or "member", distributions=distributions, correlation=correlation
+        design, output, dim=dim, distributions=distributions, correlation=correlation
     )
     pictured = partial(emulator.shapley if shapley else emulator.indices, confidence=confidence)
     result = pictured if shapley else partial(pictured, order=order)

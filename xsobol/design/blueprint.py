@@ -21,8 +21,10 @@ from xsobol.design.labels import (
     SCALAR_INPUT,
     UNIT_CUBE,
     UNIT_STEP,
+    UNRECORDED,
     RunLabel,
     is_ensemble,
+    record_on,
     run_coordinate,
     text_array,
 )
@@ -151,6 +153,12 @@ class Blueprint:
     def bytes_per_run(self) -> int:
         return sum(8 * variable.template.size for variable in self.variables.values())
 
+    @property
+    def distributions(self) -> str:
+        """Each varying input's distribution in words, as JSON."""
+        varying = {k: v for k, v in self.variables.items() if v.factor is not None}
+        return json.dumps({name: each.distribution or UNRECORDED for name, each in varying.items()})
+
     def describe(self, row: int, column: int) -> str:
         return f"run '{self.runs[column]}' of iteration {self.iterations[row]}"
 
@@ -275,15 +283,16 @@ class Blueprint:
 
     def coords(self) -> dict[str, Any]:
         """What labels the runs, in the design and in its outputs alike."""
+        record = self.origin.attrs | {"distributions": self.distributions}
         coords: dict[str, Any] = {
             # The seed is here too, since selecting one run drops the runs' coordinate.
-            ITERATION: (ITERATION, self.iterations, self.origin.attrs),
-            RUN: run_coordinate(self.runs, self.factors, **self.origin.attrs),
+            ITERATION: record_on(xr.Variable(ITERATION, self.iterations), record),
+            RUN: run_coordinate(self.runs, self.factors, **record),
             UNIT_STEP: self._lazy(UNIT_STEP, (), (), np.float64),
         }
         groups = {k: v.factor for k, v in self.variables.items() if v.factor not in (k, None)}
         if self.is_ensemble and groups:  # One run cannot show which inputs move together.
-            coords[RUN].attrs["groups"] = json.dumps(groups)
+            record_on(coords[RUN], {"groups": json.dumps(groups)})
         if self.on_trajectories:
             coords[POSITION] = self._lazy(POSITION, (), (), np.int64)
         return coords

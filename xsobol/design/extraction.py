@@ -25,6 +25,7 @@ from xsobol.design.labels import (
     RunLabel,
     declared_factors,
     parse_runs,
+    recorded_on,
 )
 from xsobol.design.sources import stack_options
 
@@ -73,7 +74,7 @@ def design_behind(design: xr.Dataset, output: xr.DataArray | xr.Dataset) -> xr.D
     """The design as it was run. A store of xsobol 0.1.0 runs it with its own pairing of columns."""
     if RUN not in design.coords or RUN not in output.coords:
         return design
-    ours, theirs = design[RUN].attrs, output[RUN].attrs
+    ours, theirs = recorded_on(design, RUN), recorded_on(output, RUN)
     if "pairing" in ours and "pairing" not in theirs and theirs.get("sampler") == "sobol":
         return blueprint_of(design).with_consecutive_columns().dataset()
     return design

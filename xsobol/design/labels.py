@@ -3,7 +3,7 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from string import ascii_uppercase
 from typing import Any
@@ -18,11 +18,13 @@ UNIT_CUBE, SCALAR_INPUT = "unit_cube", "scalar_input"
 UNIT_STEP, POSITION = "unit_step", "trajectory_position"
 RESERVED = (ITERATION, RUN, UNIT_CUBE, SCALAR_INPUT, UNIT_STEP, POSITION)
 STATUS = "run_status"
+UNRECORDED = "not recorded"
 MODEL_TASK = "run-model"
 """Names the tasks of a lazy `evaluate`, so that analysis knows never to repeat them."""
 
 BASES = ascii_uppercase
 START, STEP = "start", "step"
+_RECORD = "xsobol"
 _LABEL = re.compile(r"([A-Z]|start)|([A-Z]{2}|step):(.+)", re.DOTALL)
 
 
@@ -80,14 +82,35 @@ def text_array(labels: Iterable[object]) -> np.ndarray:
     return np.array([str(label) for label in labels], dtype=object)
 
 
+def element_name(name: str, place: Sequence[int]) -> str:
+    """What tables and results call one element of an input, as in `rain[3]`."""
+    return f"{name}[{', '.join(map(str, place))}]" if place else name
+
+
+def record_on(labels: xr.Variable, record: Mapping[str, str]) -> xr.Variable:
+    """Note something on a coordinate. `xr.where` drops its attributes, but keeps its encoding."""
+    labels.attrs.update(record)
+    labels.encoding[_RECORD] = dict(labels.attrs)
+    return labels
+
+
+def recorded_on(data: xr.DataArray | xr.Dataset, dim: Hashable) -> dict[str, Any]:
+    """What a coordinate says of the sample, or nothing if there is no such coordinate."""
+    if dim not in data.coords:
+        return {}
+    labels = data.coords[dim].variable
+    return dict(labels.attrs or labels.encoding.get(_RECORD, {}))
+
+
 def run_coordinate(runs: Iterable[object], factors: Sequence[str], **origin: str) -> xr.Variable:
     """The run labels, with the declared order of the factors and the origin of the sample."""
-    return xr.Variable(RUN, text_array(runs), {"factors": json.dumps(list(factors)), **origin})
+    record = {"factors": json.dumps(list(factors)), **origin}
+    return record_on(xr.Variable(RUN, text_array(runs)), record)
 
 
 def require_one_sample(design: xr.Dataset, output: xr.DataArray, dim: Hashable) -> None:
     """Refuse inputs and outputs whose coordinate says that they were drawn differently."""
-    ours, theirs = design[dim].attrs, output[dim].attrs
+    ours, theirs = recorded_on(design, dim), recorded_on(output, dim)
     for key in ("sampler", "seed"):
         if ours.get(key) and theirs.get(key) and ours[key] != theirs[key]:
             raise ValueError(
@@ -102,8 +125,31 @@ def require_one_sample(design: xr.Dataset, output: xr.DataArray, dim: Hashable) 
                     f"The outputs come from a design with another {key} of its inputs. Pass the "
                     "design that they were made from, such as open_study(store).design."
                 )
+    if "distributions" in ours and "distributions" in theirs:
+        declared, run = (json.loads(each["distributions"]) for each in (ours, theirs))
+        if difference := _difference(declared, run):
+            raise ValueError(
+                f"This is not the design that was run: {difference}. Pass the one that was, such "
+                "as open_study(store).design. To narrow a range, give emulate that design and "
+                "distributions={name: (low, high)}. To add an input, sample anew and run the "
+                "model into a new store."
+            )
+
+
+def _difference(declared: Mapping[str, str], run: Mapping[str, str]) -> str | None:
+    """How two records of the varying inputs differ. An edited input's distribution is unknown."""
+    if added := [name for name in declared if name not in run]:
+        return f"the runs did not vary {listing(added)}"
+    if lacking := [name for name in run if name not in declared]:
+        return f"the runs varied {listing(lacking)} too"
+    if list(declared) != list(run):
+        return f"the runs had the inputs in the order {listing(run)}, which decides their values"
+    for name, words in declared.items():
+        if UNRECORDED not in (words, run[name]) and words != run[name]:
+            return f"{name!r} was {run[name]}, and is now {words}"
+    return None
 
 
 def declared_factors(data: xr.DataArray | xr.Dataset) -> list[str]:
-    declared: Any = json.loads(data[RUN].attrs.get("factors", "[]"))
+    declared: Any = json.loads(recorded_on(data, RUN).get("factors", "[]"))
     return list(declared)

@@ -6,6 +6,7 @@ import xarray as xr
 from xsobol.design.blueprint import Variable
 from xsobol.design.descriptions import describe_fixed
 from xsobol.design.extraction import blueprint_of
+from xsobol.design.labels import UNRECORDED
 
 _MOST_LINES = 100
 
@@ -29,7 +30,7 @@ def _distribution(variable: Variable) -> str:
     if words is None and options is not None and variable.factor is None and len(options) == 1:
         words = describe_fixed(options[0])
     sizes = ", ".join(f"{dim}: {size}" for dim, size in variable.template.sizes.items())
-    return (words or "not recorded") + (f" over ({sizes})" if sizes else "")
+    return (words or UNRECORDED) + (f" over ({sizes})" if sizes else "")
 
 
 def describe_factors(design: xr.Dataset) -> str:

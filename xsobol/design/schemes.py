@@ -144,6 +144,22 @@ def runs_of(scheme: Scheme, factors: Sequence[str]) -> list[RunLabel]:
     ]
 
 
+def scheme_of(runs: Sequence[RunLabel]) -> SchemeName:
+    """The scheme to which these runs belong, though some of its runs may be absent."""
+    prefixes = {run.prefix for run in runs}
+    if any(run.on_trajectory for run in runs):
+        return "trajectories"
+    if prefixes == {"A"}:
+        return "ensemble"
+    if not set("".join(prefixes)) <= {"A", "B"}:
+        return "owen" if prefixes <= set(PREFIXES["owen"]) else "multi"
+    if "BA" in prefixes:
+        return "symmetric"
+    if any(len(run.factors) > 1 for run in runs):
+        return "full"
+    return "saltelli" if "B" in prefixes else "radial"
+
+
 def _require_few_runs(count: int, factors: Sequence[str], remedy: str) -> None:
     if count > MOST_RUNS:
         raise ValueError(

@@ -23,11 +23,12 @@ from xsobol.emulator.process.cell_fits import Process, Reading
 from xsobol.emulator.process.kernel import Features
 from xsobol.emulator.result_layout import FIELDS, QUANTILE, QUANTILES
 from xsobol.emulator.training import Trained, train
+from xsobol.ensemble.member_outputs import MemberOutputs, OneOutput, SeveralOutputs
 from xsobol.ensemble.members import Table
 from xsobol.reduce import results, settings
 from xsobol.reduce.graph import reduce_iterations
 from xsobol.reduce.job import Job
-from xsobol.reduce.outputs import Outputs, by_output, cell_dims, for_each_output, values_of
+from xsobol.reduce.outputs import by_output, cell_dims, for_each_output, values_of
 from xsobol.reduce.results import FACTOR, FACTOR_2
 from xsobol.reduce.threads import serial_blas
 from xsobol.refusals import require_count, require_known
@@ -40,9 +41,9 @@ Correlation: TypeAlias = ArrayLike | pd.DataFrame | Literal["members"] | None
 @overload
 def emulate(
     table: Table,
-    outputs: xr.DataArray,
+    outputs: OneOutput,
     *,
-    dim: Hashable = ...,
+    dim: Hashable | None = ...,
     distributions: Mapping[str, Any] | None = ...,
     groups: Mapping[str, Sequence[str]] | None = ...,
     correlation: Correlation = ...,
@@ -50,18 +51,18 @@ def emulate(
 @overload
 def emulate(
     table: Table,
-    outputs: xr.Dataset,
+    outputs: SeveralOutputs,
     *,
-    dim: Hashable = ...,
+    dim: Hashable | None = ...,
     distributions: Mapping[str, Any] | None = ...,
     groups: Mapping[str, Sequence[str]] | None = ...,
     correlation: Correlation = ...,
 ) -> "Emulator[xr.Dataset, xr.DataTree]": ...
 def emulate(
     table: Table,
-    outputs: Outputs,
+    outputs: MemberOutputs,
     *,
-    dim: Hashable = "member",
+    dim: Hashable | None = None,
     distributions: Mapping[str, Any] | None = None,
     groups: Mapping[str, Sequence[str]] | None = None,
     correlation: Correlation = None,
@@ -76,7 +77,7 @@ def emulate(
             or category per input and member, matched by label where both sides have labels.
         outputs: Values over the members and any other dims. Failed members may be NaN, in all
             cells or in some.
-        dim: The dim along which a table's members lie. A design needs none.
+        dim: The outputs' dim of members, unless it is `member`, the table's, or their only one.
         distributions: Some inputs' distributions, as for `sample`. For the others, a design
             knows its own, and a table's members stand for theirs.
         groups: The inputs of each factor that has several.
@@ -349,7 +350,6 @@ class Emulator(Generic[OutputsT, ResultT]):
     def _attrs(self) -> dict[str, Any]:
         return self._trained.attrs | {
             "estimator": "emulator",
-            "n": self._trained.members.size,
             "correlated": 1 if self._inputs.correlation is not None else None,
             "unseen": ", ".join(self._inputs.unseen) or None,
         }

@@ -14,8 +14,15 @@ from xsobol.cautions import ResultWarning, warn
 from xsobol.design.labels import ITERATION, RUN
 from xsobol.emulator.inputs.distributions import categories_of
 from xsobol.emulator.inputs.kernel_inputs import Inputs, KernelInput
-from xsobol.emulator.training import is_design
-from xsobol.ensemble.members import Column, Members, Table, as_frame, columns_of, match_members
+from xsobol.ensemble.members import (
+    Column,
+    Members,
+    Table,
+    as_frame,
+    columns_of,
+    is_design,
+    match_members,
+)
 from xsobol.reduce.outputs import cell_dims
 from xsobol.reduce.pairs import pair_matrix
 from xsobol.reduce.results import FACTOR, Field

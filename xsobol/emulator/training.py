@@ -10,9 +10,7 @@ import xarray as xr
 from xsobol.array_types import Array
 from xsobol.cautions import ResultWarning, UsageWarning, warn
 from xsobol.decoding.values import decoded_variable
-from xsobol.design.correlation import correlation_of
-from xsobol.design.extraction import blueprint_of, design_behind
-from xsobol.design.labels import BASES, ITERATION, MODEL_TASK, RUN
+from xsobol.design.labels import MODEL_TASK
 from xsobol.emulator.inputs.distributions import Declared
 from xsobol.emulator.inputs.kernel_inputs import Inputs, read_inputs
 from xsobol.emulator.process.cell_fits import Process
@@ -21,9 +19,10 @@ from xsobol.emulator.process.kernel import Features
 from xsobol.emulator.process.kernel_choice import Fitter
 from xsobol.emulator.process.member_order import Roster
 from xsobol.emulator.process.standardising import FEWEST_MEMBERS, Standardised
+from xsobol.ensemble.member_outputs import MemberOutputs
 from xsobol.ensemble.members import Members, Table, match_members
 from xsobol.reduce.moments import resolution_of
-from xsobol.reduce.outputs import Outputs, for_each_output, require_outputs, unloaded, values_of
+from xsobol.reduce.outputs import Outputs, for_each_output, unloaded, values_of
 from xsobol.reduce.threads import serial_blas
 from xsobol.refusals import listing
 
@@ -45,32 +44,20 @@ class Trained:
     attrs: dict[str, Any]
 
 
-def is_design(table: object) -> bool:
-    return isinstance(table, xr.Dataset) and {ITERATION, RUN} <= set(table.dims)
-
-
 def train(
     table: Table,
-    outputs: Outputs,
+    outputs: MemberOutputs,
     *,
-    dim: Hashable,
+    dim: Hashable | None,
     distributions: Mapping[str, Any] | None,
     groups: Mapping[str, Sequence[str]] | None,
     correlation: Any,
 ) -> Trained:
-    design_factors: dict[str, str] = {}
-    attrs: dict[str, Any] = {}
-    if correlation is None and isinstance(table, xr.Dataset):
-        correlation = correlation_of(table)
-    if is_design(table):
-        require_outputs(outputs, [ITERATION, RUN])
-        table = design_behind(table, outputs)
-        members = match_members(table, outputs, hybrids=_needs_hybrids(outputs))  # type: ignore[type-var]
-        variables = blueprint_of(table).variables
-        design_factors = {name: v.factor for name, v in variables.items() if v.factor is not None}
-        attrs = {key: outputs[RUN].attrs.get(key) for key in ("sampler", "seed")}
-    else:
-        members = match_members(table, outputs, dim)  # type: ignore[type-var]
+    known = list(distributions) if isinstance(distributions, Mapping) else []
+    members = match_members(table, outputs, dim, hybrids=_needs_hybrids, known_inputs=known)
+    design_factors, attrs = members.design_factors, members.attrs("emulator")
+    if correlation is None:
+        correlation = members.correlation
     families = members.families
     _require_enough(families)
     with serial_blas():
@@ -90,11 +77,9 @@ def train(
     return Trained(members=members, inputs=inputs, processes=trainer.processes, attrs=attrs)
 
 
-def _needs_hybrids(outputs: Outputs) -> bool:
+def _needs_hybrids(base_runs: int, all_runs: int) -> bool:
     """A large pick-freeze design is learnt from its base runs, since hybrids repeat them."""
-    bases = sum(str(run) in tuple(BASES) for run in outputs[RUN].values)
-    n = outputs.sizes[ITERATION]
-    return n * outputs.sizes[RUN] <= MOST_CENTRES or n * bases < _ENOUGH_BASE_RUNS
+    return all_runs <= MOST_CENTRES or base_runs < _ENOUGH_BASE_RUNS
 
 
 def _require_enough(families: Array) -> None:

@@ -9,8 +9,9 @@ from xsobol.cautions import ResultWarning, warn
 from xsobol.design.sampling import Rng
 from xsobol.ensemble.distances import FLOOR_RANK, Delta
 from xsobol.ensemble.measuring import NOISE_FIELDS, Ensemble, EnsembleKeywords
-from xsobol.ensemble.members import Table, is_quasi_random
-from xsobol.reduce.outputs import Outputs, Result
+from xsobol.ensemble.member_outputs import MemberOutputs, OneOutput, SeveralOutputs
+from xsobol.ensemble.members import Table
+from xsobol.reduce.outputs import Result
 from xsobol.reduce.results import FACTOR, Field
 from xsobol.reduce.settings import (
     DEFAULT_CONFIDENCE,
@@ -29,12 +30,14 @@ class _DeltaKeywords(EnsembleKeywords, total=False):
 
 
 @overload
-def delta(table: Table, outputs: xr.DataArray, **options: Unpack[_DeltaKeywords]) -> xr.Dataset: ...
+def delta(table: Table, outputs: OneOutput, **options: Unpack[_DeltaKeywords]) -> xr.Dataset: ...
 @overload
-def delta(table: Table, outputs: xr.Dataset, **options: Unpack[_DeltaKeywords]) -> xr.DataTree: ...
+def delta(
+    table: Table, outputs: SeveralOutputs, **options: Unpack[_DeltaKeywords]
+) -> xr.DataTree: ...
 def delta(
     table: Table,
-    outputs: Outputs,
+    outputs: MemberOutputs,
     *,
     dim: Hashable | None = None,
     bins: int | None = None,
@@ -54,8 +57,9 @@ def delta(
     Args:
         table: A DataFrame or Dataset with one number or category per input and member,
             matched by label where both sides have labels. Or a design, whose base runs serve.
-        outputs: Values over `dim` and any other dims. Each cell uses its finite members.
-        dim: The dim along which the members lie. A design needs none.
+        outputs: Values over `dim` and any other dims, or a Series, DataFrame or array with a row
+            for each member. Each cell uses its finite members.
+        dim: The outputs' dim of members, unless it is `member`, the table's, or their only one.
         bins: The number of an input's bins; by default 1.5 times the cube root of the number of
             members. Equal values stay together, and each category has a bin of its own.
         interval: `"jackknife"`, `"bootstrap"` or None.
@@ -102,7 +106,7 @@ def delta(
         bins=None if bins is None else require_count("bins", bins, 2),
     )
     ensemble.require_members(measure.fewest_members, "Use fewer bins, or more members.")
-    if is_quasi_random(table):
+    if ensemble.members.origin.get("sampler") == "sobol":
         warn(
             "delta's correction for chance and its noise floor assume random members, and these "
             "are Sobol' points. Values under about 0.2 may be far off, and wrongly ranked. Use "

@@ -1,7 +1,7 @@
 """From a measure to its labelled result, with the options that all measures share."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from math import ceil
 from typing import Any
@@ -11,14 +11,13 @@ import pandas as pd
 import xarray as xr
 
 from xsobol.cautions import ResultWarning, warn
-from xsobol.design.correlation import correlation_of
-from xsobol.design.sampling import seed_from
 from xsobol.ensemble.bins import Levels
+from xsobol.ensemble.member_outputs import MemberOutputs
 from xsobol.ensemble.members import Members, Table, match_members
 from xsobol.ensemble.replicates import Measure, MeasureReduction
 from xsobol.reduce import results
 from xsobol.reduce.job import Job
-from xsobol.reduce.outputs import Outputs, Result, for_each_output, values_of
+from xsobol.reduce.outputs import Result, for_each_output, values_of
 from xsobol.reduce.resampling import BATCHES, Resampling, poisson_counts
 from xsobol.reduce.results import FACTOR, Field
 from xsobol.reduce.settings import RESAMPLED, Options, Resampled, SharedKeywords
@@ -46,40 +45,32 @@ class Ensemble:
     members: Members[Any]
     options: Options
     resampling: Resampling
-    is_correlated: bool
-    """Whether the members come from a design that was sampled with a correlation."""
 
     @classmethod
     def of(
         cls,
         table: Table,
-        outputs: Outputs,
+        outputs: MemberOutputs,
         dim: Hashable | None,
         options: Options,
         *,
-        lenient: bool = False,
+        renumbered: bool = False,
         has_noise_floor: bool = False,
     ) -> "Ensemble":
-        """`lenient` is as for `pair_members`. A noise floor uses `confidence` and `rng`."""
+        """`renumbered` is as for `pair_members`. A noise floor uses `confidence` and `rng`."""
         require_known("interval", options.interval, (*RESAMPLED, None))
         if unused := options.unused(has_noise_floor=has_noise_floor):
             raise ValueError(" ".join(unused))
         if options.rng is not None and not (options.interval or has_noise_floor):
             raise ValueError("rng applies to an interval. Choose one, or drop it.")
-        members = match_members(table, outputs, dim, hybrids=False, lenient=lenient)  # type: ignore[type-var]
+        members = match_members(table, outputs, dim, hybrids=False, renumbered=renumbered)
         if members.unseen:
             warn(
                 f"Seeds and long vectors get no index from an ensemble: {listing(members.unseen)}. "
                 "analyze gives them one, on the scheme 'saltelli'.",
                 ResultWarning,
             )
-        seed = 0 if options.rng is None else seed_from(options.rng)
-        return cls(
-            members=members,
-            options=options,
-            resampling=replace(options.resampling([members.size]), seed=seed),
-            is_correlated=isinstance(table, xr.Dataset) and correlation_of(table) is not None,
-        )
+        return cls(members=members, options=options, resampling=options.resampling([members.size]))
 
     @property
     def levels(self) -> list[Levels]:
@@ -161,10 +152,5 @@ class Ensemble:
         arrays, cells, chosen = self.options.reduce(
             job, values_of(output, dims)[:, None], output=output, among=members.outputs, dims=dims
         )
-        attrs = {
-            "n": members.size,
-            "correlated": 1 if self.is_correlated else None,
-            **chosen,
-            **attrs,
-        }
+        attrs = {**members.attrs(attrs["method"], members.missing(output)), **chosen, **attrs}
         return results.label(arrays, output, cells, {FACTOR: members.names}, attrs, fields)

@@ -7,21 +7,22 @@ import numpy as np
 import pandas as pd
 
 from xsobol.cautions import DataWarning, warn
+from xsobol.ensemble.member_outputs import has_labels
 from xsobol.refusals import listing
 
 Positions = np.ndarray | slice
 
 
 def pair_members(
-    rows: pd.Index, members: pd.Index | None, size: int, dim: Hashable, *, lenient: bool
+    rows: pd.Index, members: pd.Index | None, size: int, dim: Hashable, *, renumbered: bool
 ) -> tuple[Positions, Positions]:
     """The positions of the shared members in the table and in the outputs, in the outputs' order.
 
     `rows` is the table's index, which is no label if it is unnamed and counts from 0. `members`
-    holds the labels of the `size` outputs, if they have any. If `lenient`, an index that does
-    not match them and is not named `dim` gives a warning, and not an error.
+    holds the labels of the `size` outputs, if they have any. With `renumbered`, the row numbers
+    that a filter left may be paired in order with outputs that count from 0, as version 0.1 did.
     """
-    if members is None or (rows.name is None and rows.equals(pd.RangeIndex(len(rows)))):
+    if members is None or not has_labels(rows):
         return _by_position(rows, members, size, dim)
     if rows.equals(members):
         return slice(None), slice(None)
@@ -35,7 +36,7 @@ def pair_members(
             f"{listing(without_outputs, 3)}, and only the outputs have "
             f"{listing(without_inputs, 3)}."
         )
-        if lenient and len(rows) == size and rows.name != dim:
+        if renumbered and _were_renumbered(rows, members):
             warn(f"{mismatch} They are paired in the order given.", DataWarning)
             return slice(None), slice(None)
         raise ValueError(
@@ -48,6 +49,12 @@ def pair_members(
             warn(message, DataWarning)
     shared = np.flatnonzero(row_of_member >= 0)
     return row_of_member[shared], shared if len(without_inputs) else slice(None)
+
+
+def _were_renumbered(rows: pd.Index, members: pd.Index) -> bool:
+    """Whether the rows keep the numbers that a filter left, and the outputs merely count them."""
+    are_row_numbers = rows.name is None and rows.dtype.kind in "iu" and rows.is_monotonic_increasing
+    return are_row_numbers and members.equals(pd.RangeIndex(len(rows)))
 
 
 def _by_position(

@@ -8,8 +8,9 @@ import xarray as xr
 from xsobol.design.sampling import Rng
 from xsobol.ensemble.distances import FLOOR_RANK, Pawn, PawnStatistic
 from xsobol.ensemble.measuring import NOISE_FIELDS, Ensemble, EnsembleKeywords
+from xsobol.ensemble.member_outputs import MemberOutputs, OneOutput, SeveralOutputs
 from xsobol.ensemble.members import Table
-from xsobol.reduce.outputs import Outputs, Result
+from xsobol.reduce.outputs import Result
 from xsobol.reduce.results import FACTOR, Field
 from xsobol.reduce.settings import (
     DEFAULT_CONFIDENCE,
@@ -29,12 +30,14 @@ class _PawnKeywords(EnsembleKeywords, total=False):
 
 
 @overload
-def pawn(table: Table, outputs: xr.DataArray, **options: Unpack[_PawnKeywords]) -> xr.Dataset: ...
+def pawn(table: Table, outputs: OneOutput, **options: Unpack[_PawnKeywords]) -> xr.Dataset: ...
 @overload
-def pawn(table: Table, outputs: xr.Dataset, **options: Unpack[_PawnKeywords]) -> xr.DataTree: ...
+def pawn(
+    table: Table, outputs: SeveralOutputs, **options: Unpack[_PawnKeywords]
+) -> xr.DataTree: ...
 def pawn(
     table: Table,
-    outputs: Outputs,
+    outputs: MemberOutputs,
     *,
     dim: Hashable | None = None,
     bins: int = 10,
@@ -54,8 +57,9 @@ def pawn(
     Args:
         table: A DataFrame or Dataset with one number or category per input and member,
             matched by label where both sides have labels. Or a design, whose base runs serve.
-        outputs: Values over `dim` and any other dims. Each cell uses its finite members.
-        dim: The dim along which the members lie. A design needs none.
+        outputs: Values over `dim` and any other dims, or a Series, DataFrame or array with a row
+            for each member. Each cell uses its finite members.
+        dim: The outputs' dim of members, unless it is `member`, the table's, or their only one.
         bins: The number of bins of equal count. Equal values stay together, and each category has
             a bin of its own.
         statistic: The `"median"`, `"mean"` or `"max"` of the bins' gaps. The median misses an

@@ -1,7 +1,8 @@
 """`regress` and `correlation_ratio`: shares of the variance from any ensemble."""
 
-from collections.abc import Hashable
-from typing import Unpack, overload
+from collections.abc import Callable, Hashable
+from functools import wraps
+from typing import Any, TypeVar, Unpack, cast, overload
 
 import numpy as np
 import xarray as xr
@@ -9,8 +10,9 @@ import xarray as xr
 from xsobol.design.sampling import Rng
 from xsobol.ensemble.least_squares import CorrelationRatio, Regression
 from xsobol.ensemble.measuring import Ensemble, EnsembleKeywords
+from xsobol.ensemble.member_outputs import MemberOutputs, OneOutput, SeveralOutputs
 from xsobol.ensemble.members import Table
-from xsobol.reduce.outputs import Outputs, Result
+from xsobol.reduce.outputs import Result
 from xsobol.reduce.results import FACTOR, Field
 from xsobol.reduce.settings import (
     DEFAULT_CONFIDENCE,
@@ -21,14 +23,27 @@ from xsobol.reduce.settings import (
 )
 from xsobol.refusals import require_count
 
-_LENIENT = True
-"""Version 0.1 paired a DataFrame in order unless its index was named `dim`, and that must work."""
 _REGRESSION_FIELDS = {
     "src": Field((FACTOR,), "standardised regression coefficient"),
     "src_magnitude": Field((FACTOR,), "mean absolute standardised regression coefficient"),
     "r2": Field((), "coefficient of determination"),
     "r2_adjusted": Field((), "coefficient of determination, adjusted for the number of inputs"),
 }
+
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def _takes_table(measure: _Function) -> _Function:
+    """The first argument was released as `inputs`, and the other measures call it `table`."""
+
+    @wraps(measure)
+    def with_either_name(*arguments: Any, **options: Any) -> Any:
+        if "table" in options and "inputs" not in options:
+            options["inputs"] = options.pop("table")
+        return measure(*arguments, **options)
+
+    return cast(_Function, with_either_name)
 
 
 class _RegressKeywords(EnsembleKeywords, total=False):
@@ -39,15 +54,16 @@ class _RegressKeywords(EnsembleKeywords, total=False):
 
 @overload
 def regress(
-    inputs: Table, outputs: xr.DataArray, **options: Unpack[_RegressKeywords]
+    inputs: Table, outputs: OneOutput, **options: Unpack[_RegressKeywords]
 ) -> xr.Dataset: ...
 @overload
 def regress(
-    inputs: Table, outputs: xr.Dataset, **options: Unpack[_RegressKeywords]
+    inputs: Table, outputs: SeveralOutputs, **options: Unpack[_RegressKeywords]
 ) -> xr.DataTree: ...
+@_takes_table
 def regress(
     inputs: Table,
-    outputs: Outputs,
+    outputs: MemberOutputs,
     *,
     dim: Hashable | None = None,
     rank: bool = False,
@@ -65,8 +81,10 @@ def regress(
     Args:
         inputs: A DataFrame or Dataset with one number per input and member,
             matched by label where both sides have labels. Or a design, whose base runs serve.
-        outputs: Values over `dim` and any other dims. Each cell uses its finite members.
-        dim: The dim along which the members lie. A design needs none.
+            It may be named `table`, as in the other measures.
+        outputs: Values over `dim` and any other dims, or a Series, DataFrame or array with a row
+            for each member. Each cell uses its finite members.
+        dim: The outputs' dim of members, unless it is `member`, the table's, or their only one.
         rank: Regress ranks on ranks, which gives the SRRC.
         interval: `"jackknife"`, `"bootstrap"` or None.
         confidence: The level of the intervals.
@@ -101,7 +119,7 @@ def regress(
         rng=rng,
         resamples=resamples,
     )
-    ensemble = Ensemble.of(inputs, outputs, dim, options, lenient=_LENIENT)
+    ensemble = Ensemble.of(inputs, outputs, dim, options, renumbered=True)
     for column in ensemble.members.columns:
         if column.is_category:
             raise ValueError(
@@ -123,15 +141,16 @@ class _CorrelationRatioKeywords(EnsembleKeywords, total=False):
 
 @overload
 def correlation_ratio(
-    inputs: Table, outputs: xr.DataArray, **options: Unpack[_CorrelationRatioKeywords]
+    inputs: Table, outputs: OneOutput, **options: Unpack[_CorrelationRatioKeywords]
 ) -> xr.Dataset: ...
 @overload
 def correlation_ratio(
-    inputs: Table, outputs: xr.Dataset, **options: Unpack[_CorrelationRatioKeywords]
+    inputs: Table, outputs: SeveralOutputs, **options: Unpack[_CorrelationRatioKeywords]
 ) -> xr.DataTree: ...
+@_takes_table
 def correlation_ratio(
     inputs: Table,
-    outputs: Outputs,
+    outputs: MemberOutputs,
     *,
     dim: Hashable | None = None,
     bins: int | None = None,
@@ -150,8 +169,10 @@ def correlation_ratio(
     Args:
         inputs: A DataFrame or Dataset with one number or category per input and member,
             matched by label where both sides have labels. Or a design, whose base runs serve.
-        outputs: Values over `dim` and any other dims. Each cell uses its finite members.
-        dim: The dim along which the members lie. A design needs none.
+            It may be named `table`, as in the other measures.
+        outputs: Values over `dim` and any other dims, or a Series, DataFrame or array with a row
+            for each member. Each cell uses its finite members.
+        dim: The outputs' dim of members, unless it is `member`, the table's, or their only one.
         bins: The number of bins of equal count; by default half the square root of the number
             of members, and at least 2. Each category has a bin of its own.
         interval: `"jackknife"`, `"bootstrap"` or None.
@@ -188,7 +209,7 @@ def correlation_ratio(
         rng=rng,
         resamples=resamples,
     )
-    ensemble = Ensemble.of(inputs, outputs, dim, options, lenient=_LENIENT)
+    ensemble = Ensemble.of(inputs, outputs, dim, options, renumbered=True)
     if bins is None:
         bins = max(2, round(ensemble.members.size**0.5 / 2))
     else:

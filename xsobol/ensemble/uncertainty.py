@@ -3,26 +3,30 @@
 from collections.abc import Hashable, Sequence
 from functools import partial
 from numbers import Real
-from typing import overload
+from typing import Any, TypeAlias, overload
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xsobol.design.labels import ITERATION, RUN
+from xsobol.design.unfinished import unfinished_runs
+from xsobol.ensemble.design_runs import base_runs, lazily, stack_runs
 from xsobol.ensemble.measuring import MEMBERS_USED
-from xsobol.ensemble.members import base_runs, lazily, stack_runs
+from xsobol.ensemble.member_outputs import OneOutput, SeveralOutputs, as_labelled, member_dim
+from xsobol.ensemble.members import Members, Table, match_members
 from xsobol.ensemble.output_spread import Spread
 from xsobol.reduce import results
 from xsobol.reduce.graph import reduce_iterations
 from xsobol.reduce.job import Job
 from xsobol.reduce.outputs import (
-    Outputs,
     Result,
     cell_dims,
     for_each_output,
     require_outputs,
     values_of,
 )
+from xsobol.reduce.provenance import origin_of
 from xsobol.reduce.results import Field
 
 QUANTILE = "quantile"
@@ -33,19 +37,28 @@ _FIELDS = {
 }
 
 
+Quantiles: TypeAlias = float | Sequence[float]
+_DEFAULT_QUANTILES = (0.05, 0.5, 0.95)
+
+
 @overload
 def uncertainty(
-    outputs: xr.DataArray, quantiles: float | Sequence[float] = ..., *, dim: Hashable | None = ...
+    outputs: OneOutput, quantiles: Quantiles = ..., *, dim: Hashable | None = ...
 ) -> xr.Dataset: ...
 @overload
 def uncertainty(
-    outputs: xr.Dataset, quantiles: float | Sequence[float] = ..., *, dim: Hashable | None = ...
+    outputs: SeveralOutputs, quantiles: Quantiles = ..., *, dim: Hashable | None = ...
 ) -> xr.DataTree: ...
+@overload
 def uncertainty(
-    outputs: Outputs,
-    quantiles: float | Sequence[float] = (0.05, 0.5, 0.95),
-    *,
-    dim: Hashable | None = None,
+    table: Table, outputs: OneOutput, quantiles: Quantiles = ..., *, dim: Hashable | None = ...
+) -> xr.Dataset: ...
+@overload
+def uncertainty(
+    table: Table, outputs: SeveralOutputs, quantiles: Quantiles = ..., *, dim: Hashable | None = ...
+) -> xr.DataTree: ...
+def uncertainty(  # type: ignore[misc]
+    table: Any = None, outputs: Any = None, quantiles: Any = None, *, dim: Hashable | None = None
 ) -> Result:
     """The output's mean, spread and quantiles in every cell. Lazy outputs give a lazy result.
 
@@ -53,9 +66,11 @@ def uncertainty(
     Failed runs are left out, so the figures describe the runs that worked.
 
     Args:
+        table: A table or design, as for the other measures, to describe just the members that
+            they use. It may be left out, as in `uncertainty(outputs, quantiles)`.
         outputs: Values over `iteration` and `run`, or over `dim`, and any other dims.
-        quantiles: Probabilities from 0 to 1.
-        dim: The dim along which an ensemble's members lie. A design's outputs need none.
+        quantiles: Probabilities from 0 to 1; by default 0.05, 0.5 and 0.95.
+        dim: The outputs' dim of members, unless it is `member`, the table's, or their only one.
 
     Returns:
         A Dataset of `output_mean`, `output_sd` and `n_valid` over the cells, and of
@@ -71,31 +86,56 @@ def uncertainty(
         >>> xs.uncertainty(design.a).output_quantiles.values.round(1)
         array([0.5, 5. , 9.5])
     """
+    if table is not None and quantiles is None and _are_quantiles(outputs, table):
+        table, outputs, quantiles = None, table, outputs
+    elif outputs is None:
+        table, outputs = None, table
+    quantiles = _DEFAULT_QUANTILES if quantiles is None else quantiles
     levels = np.atleast_1d(np.array(quantiles, object)).tolist()
     are_valid = all(isinstance(level, Real) and 0 <= float(level) <= 1 for level in levels)
     if not levels or not are_valid or len(set(levels)) < len(levels):
         raise ValueError(
             f"quantiles must be distinct numbers from 0 to 1, such as 0.95, not {quantiles!r}."
         )
-    if dim is None:
-        outputs, dim = _fair_sample(outputs), ITERATION
-    return for_each_output(outputs, partial(_spread, tuple(map(float, levels)), dim), [dim])
+    members = _members(table, outputs, dim)
+    spread = partial(_spread, tuple(map(float, levels)), members)
+    return for_each_output(members.outputs, spread, [members.dim])
 
 
-def _fair_sample(outputs: Outputs) -> Outputs:
-    if isinstance(outputs, Outputs) and not {ITERATION, RUN} <= set(outputs.dims):
-        raise ValueError(
-            "Name the dim along which the members lie, such as dim='member'. Only a design's "
-            "outputs, over 'iteration' and 'run', need none."
-        )
+def _are_quantiles(second: Any, first: Any) -> bool:
+    """Whether a call with two arguments is `uncertainty(outputs, quantiles)`."""
+    if second is None or isinstance(second, xr.DataArray | xr.Dataset | pd.Series | pd.DataFrame):
+        return isinstance(second, xr.DataArray) and isinstance(first, xr.DataArray)
+    if isinstance(first, pd.DataFrame):
+        return np.shape(second)[:1] != (len(first),)
+    return True
+
+
+def _members(table: Table | None, outputs: Any, dim: Hashable | None) -> Members[Any]:
+    if table is not None:
+        return match_members(table, outputs, dim, hybrids=False)
+    outputs = as_labelled(outputs, dim)
+    origin = origin_of(outputs)
+    if dim is not None or not {ITERATION, RUN} <= set(outputs.dims):
+        return Members(columns=(), outputs=outputs, dim=member_dim(outputs, dim), origin=origin)
     require_outputs(outputs, [ITERATION, RUN])
-    return stack_runs(lazily(outputs).isel({RUN: base_runs(outputs)}))  # type: ignore[type-var]
+    outputs = lazily(outputs).isel({RUN: base_runs(outputs)})
+    return Members(
+        columns=(),
+        outputs=stack_runs(outputs),
+        dim=ITERATION,
+        origin=origin,
+        unfinished=unfinished_runs(outputs).ravel(),
+    )
 
 
-def _spread(quantiles: tuple[float, ...], dim: Hashable, output: xr.DataArray) -> xr.Dataset:
+def _spread(
+    quantiles: tuple[float, ...], members: Members[Any], output: xr.DataArray
+) -> xr.Dataset:
+    dim = members.dim
     results.check_names(output, [QUANTILE, *_FIELDS])
     job = Job(Spread(quantiles), all_iterations=True)
     arrays = reduce_iterations(values_of(output, [dim])[:, None], job)
-    attrs = {"method": "uncertainty", "n": output.sizes[dim]}
+    attrs = members.attrs("uncertainty", members.missing(output))
     result = results.label(arrays, output, cell_dims(output, [dim]), {}, attrs, _FIELDS)
     return result.assign_coords({QUANTILE: list(quantiles)})

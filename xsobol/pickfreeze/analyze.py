@@ -25,6 +25,7 @@ from xsobol.reduce.intervals import FEW_ITERATIONS
 from xsobol.reduce.job import Job
 from xsobol.reduce.outputs import Outputs, Result, for_each_output, values_of
 from xsobol.reduce.pairs import pair_matrix
+from xsobol.reduce.provenance import design_attrs
 from xsobol.reduce.results import FACTOR_2
 from xsobol.reduce.settings import DEFAULT_CONFIDENCE, DEFAULT_RESAMPLES, Aggregate
 from xsobol.refusals import listing
@@ -95,7 +96,7 @@ def analyze(
         skipna: Leave out an iteration where a run that the factor needs is not finite. If
             false, the index there is NaN.
         design: The design of these outputs, which `"control-variate"` and `"emulator"` need.
-        rng: The bootstrap's seed or generator.
+        rng: The bootstrap's seed or generator. By default the seed is 0.
         resamples: The bootstrap's number of resamples.
         diagnostics: Add `spurious_correlation`, and with pairs `higher_order_bound`.
         terms: Lists of three or more factors. With `order=2`, `term_bound` gives the most that
@@ -304,8 +305,8 @@ def _by_pick_freeze(request: Request, outputs: Outputs, output: xr.DataArray) ->
         shared=aliasing,
     )
     attrs = {
+        **design_attrs("pick-freeze", output),
         "estimator": ", ".join(names),
-        "scheme": runs.scheme,
         "n": sizes[-1],
         "order": request.order,
         "rank": int(request.rank),

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xsobol.design.labels import BASES, RUN, RunLabel, declared_factors, is_ensemble, parse_runs
-from xsobol.design.schemes import PREFIXES, multi_prefixes
+from xsobol.design.schemes import PREFIXES, multi_prefixes, scheme_of
 from xsobol.design.unfinished import unfinished_runs
 from xsobol.pickfreeze import interactions
 from xsobol.pickfreeze.estimators import Estimator
@@ -50,19 +50,9 @@ class Runs:
         fixed_order = self.factors if is_declared else sorted(present, key=_natural)
         self.pair_order = tuple(map(fixed_order.index, self.factors))
 
-        prefixes = {label.prefix for label in labels}
-        if any(label.on_trajectory for label in labels):
-            self.scheme, self.bases = "trajectories", 2
-            return
-        self.bases = 1 + max(BASES.index(base) for prefix in prefixes for base in prefix)
-        if self.bases > 2:
-            self.scheme = "owen" if prefixes <= set(PREFIXES["owen"]) else "multi"
-        elif "BA" in prefixes:
-            self.scheme = "symmetric"
-        elif any(len(label.factors) > 1 for label in labels):
-            self.scheme = "full"
-        else:
-            self.scheme = "saltelli" if "B" in prefixes else "radial"
+        self.scheme = scheme_of(labels)
+        letters = "AB" if self.scheme == "trajectories" else "".join(run.prefix for run in labels)
+        self.bases = 1 + BASES.index(max(letters))
 
     def _prefixes(self, scheme: str) -> tuple[str, ...]:
         if scheme == "multi":

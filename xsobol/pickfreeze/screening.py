@@ -18,6 +18,7 @@ from xsobol.pickfreeze.run_lookup import Runs
 from xsobol.reduce import results, settings
 from xsobol.reduce.job import Job
 from xsobol.reduce.outputs import Outputs, Result, for_each_output, values_of
+from xsobol.reduce.provenance import design_attrs
 from xsobol.reduce.results import FACTOR, SIZE, Field
 from xsobol.reduce.settings import (
     DEFAULT_CONFIDENCE,
@@ -72,7 +73,7 @@ def screen(
         confidence: The level of the intervals.
         aggregate: Dims over which to average each measure, or `...` for all.
         weights: Weights of the pooled cells, such as their areas.
-        rng: The bootstrap's seed or generator.
+        rng: The bootstrap's seed or generator. By default the seed is 0.
         resamples: The bootstrap's number of resamples.
 
     Returns:
@@ -120,7 +121,7 @@ def _screen(
     arrays, cells, shared_attrs = options.reduce(
         job, values_of(output), output=output, among=outputs, design_data=np.stack(steps, axis=-1)
     )
-    attrs = {"scheme": runs.scheme, "n": sizes[-1], **shared_attrs}
+    attrs = {**design_attrs("elementary effects", output), "n": sizes[-1], **shared_attrs}
     result = results.label(arrays, output, cells, coords, attrs, _FIELDS)
     signed = ~np.isnan(steps[0][:, method.after[0]]).all(axis=0)
     result["signed"] = (

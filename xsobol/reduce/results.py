@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from xsobol import __version__
-from xsobol.design.labels import RUN, text_array
+from xsobol.design.labels import text_array
 from xsobol.refusals import listing
 
 FACTOR, FACTOR_2, TERM = "factor", "factor_2", "term"
@@ -100,13 +100,8 @@ def label(
 
     dropped = [dim for dim in output.dims if dim not in cells]
     kept = output.coords.to_dataset().drop_dims(dropped, errors="ignore").coords
-    origin = {
-        key: output[RUN].attrs[key]
-        for key in ("sampler", "seed")
-        if RUN in output.coords and key in output[RUN].attrs
-    }
     subject = output.attrs.get("long_name", output.name)
-    record = {**attrs, **origin, "output": subject and str(subject), "xsobol_version": __version__}
+    record = {**attrs, "output": subject and str(subject), "xsobol_version": __version__}
     result = xr.Dataset(variables, kept, {k: v for k, v in record.items() if v is not None})
     labels = {**coords, BOUND: ["low", "high"]}
     return result.assign_coords(

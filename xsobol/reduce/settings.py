@@ -117,10 +117,11 @@ def resampling_for(
     sizes: Sequence[int], interval: str | None, confidence: float, resamples: int, rng: Any
 ) -> Resampling:
     check_confidence(confidence)
+    seed = 0 if rng is None else seed_from(rng)
     if interval == "bootstrap":
         resamples = require_count("resamples", resamples, 2)
-        return Resampling(tuple(sizes), interval, resamples, seed_from(rng))
-    return Resampling(tuple(sizes), interval if interval in RESAMPLED else None)
+        return Resampling(tuple(sizes), interval, resamples, seed)
+    return Resampling(tuple(sizes), interval if interval in RESAMPLED else None, seed=seed)
 
 
 def _interval_attrs(

@@ -104,6 +104,7 @@ _NAMES = {
     "xsobol_version": "Version of xsobol",
     "seed": "Sampler's seed",
 }
+_SHOWN_ELSEWHERE = ("output", "distributions", "doubt")
 _SWITCHES = {
     # The row's name, and its words for 0 and for 1.
     "rank": ("Analysed", "the output's values", "the output's ranks"),
@@ -115,7 +116,7 @@ _SWITCHES = {
 
 def settings_in_words(overall: xr.Dataset) -> dict[str, str]:
     """The result's attributes, as the rows of a methods table."""
-    attrs = {key: value for key, value in overall.attrs.items() if key != "output"}
+    attrs = {key: value for key, value in overall.attrs.items() if key not in _SHOWN_ELSEWHERE}
     confidence, rows = attrs.pop("confidence", None), {}
     for key, value in attrs.items():
         if key in _SWITCHES:

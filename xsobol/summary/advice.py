@@ -26,8 +26,9 @@ def warnings_about(overall: xr.Dataset) -> list[str]:
 
 def _is_pick_freeze(overall: xr.Dataset) -> bool:
     """Whether n counts iterations of a scheme, rather than members."""
-    has_scheme = overall.attrs.get("scheme", "ensemble") != "ensemble"
-    return has_scheme and kinds.POOR_EMULATOR.variable not in overall
+    if "method" in overall.attrs:
+        return overall.attrs["method"] in ("pick-freeze", "elementary effects")
+    return "scheme" in overall.attrs  # A result saved by version 0.2.0.
 
 
 def _sample_size(overall: xr.Dataset) -> Iterator[str]:
@@ -43,6 +44,8 @@ def _sample_size(overall: xr.Dataset) -> Iterator[str]:
             )
         return
     things = "iterations" if _is_pick_freeze(overall) else "members"
+    if things == "members":
+        possible += int(overall.attrs.get("runs_missing", 0))
     if fewest < possible:
         outcome = "the indices describe only the rest"
         if kinds.Q2.name in overall:
