@@ -19,7 +19,8 @@ def same_labels(given: xr.Variable, known: xr.Variable) -> bool:
     if given.shape != known.shape or any(differ(given.attrs, known.attrs, k) for k in _MEANING):
         return False
     if given.dtype.kind == known.dtype.kind == "M" and has_zone(given) and has_zone(known):
-        return given.to_index().tz_convert(None).equals(known.to_index().tz_convert(None))
+        ours, theirs = (each.to_index().tz_convert(None).to_numpy() for each in (given, known))
+        return np.array_equal(ours, theirs, equal_nan=True)
     ours, theirs = given.values, known.values
     kinds = {ours.dtype.kind, theirs.dtype.kind}
     if kinds <= set("biufc") or kinds in ({"M"}, {"m"}):

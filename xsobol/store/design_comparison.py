@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from xsobol.cautions import RunWarning, warn
 from xsobol.design.blueprint import Blueprint
@@ -119,7 +120,7 @@ def _difference(stored: Blueprint, given: Blueprint) -> str | None:
         if old.factor != new.factor:
             was, now = (f"in the group {f!r}" if f else "fixed" for f in (old.factor, new.factor))
             return f"its input {name!r} is {was}, not {now}. {remedy}"
-        if not old.template.equals(new.template):
+        if not _same_cells(old.template, new.template):
             return f"its input {name!r} has other dims or coordinates. {remedy}"
         if old.dtype.kind == "i" and new.dtype.kind == "f" and old.distribution == AS_GIVEN:
             return f"its input {name!r} holds whole numbers, not floats. {remedy}"
@@ -137,6 +138,16 @@ def _difference(stored: Blueprint, given: Blueprint) -> str | None:
         name for name in stored.drawn if name != UNIT_CUBE and not _same_draws(name, stored, given)
     ]
     return _cause(stored, given, changed) if changed else None
+
+
+def _same_cells(old: xr.DataArray, new: xr.DataArray) -> bool:
+    """By their values, since the indexes of pandas 2 tell equal times apart by their unit."""
+    if not old.variable.equals(new.variable) or set(old.coords) != set(new.coords):
+        return False
+    return all(
+        labels.variable.to_base_variable().equals(new[name].variable.to_base_variable())
+        for name, labels in old.coords.items()
+    )
 
 
 def _same_copula(old: Copula | None, new: Copula | None) -> bool:
