@@ -21,7 +21,8 @@ from xsobol.emulator.process.member_order import Roster
 from xsobol.emulator.process.standardising import FEWEST_MEMBERS, Standardised
 from xsobol.ensemble.member_outputs import MemberOutputs
 from xsobol.ensemble.members import Members, Table, match_members
-from xsobol.reduce.moments import resolution_of
+from xsobol.reduce.cells import resolution_of
+from xsobol.reduce.dask_insides import step_names
 from xsobol.reduce.outputs import Outputs, for_each_output, unloaded, values_of
 from xsobol.reduce.threads import serial_blas
 from xsobol.refusals import listing
@@ -102,8 +103,7 @@ def _decoded(outputs: Outputs) -> Outputs:
 
 def _run_once(outputs: Outputs) -> Outputs:
     """Outputs that are calls of a model are kept, or each question would run it again."""
-    layers = getattr(outputs.__dask_graph__(), "layers", ())
-    if not any(str(name).startswith(MODEL_TASK) for name in layers):
+    if not any(name.startswith(MODEL_TASK) for name in step_names(outputs)):
         return outputs
     if outputs.nbytes <= _MOST_BYTES_PERSISTED:
         return outputs.persist()

@@ -12,8 +12,8 @@ import numpy as np
 
 from xsobol.array_types import Array, NamedArrays
 from xsobol.reduce import intervals
+from xsobol.reduce.cells import cells_with_same_gaps, is_constant
 from xsobol.reduce.intervals import Statistic
-from xsobol.reduce.moments import is_constant
 from xsobol.reduce.reduction import Findings, join_cells, named_interval
 from xsobol.reduce.resampling import Resampling
 from xsobol.tiles import even_slices
@@ -63,10 +63,7 @@ def by_pattern(
     if valid.all() and len(values) >= fewest_members:
         return estimate(values, valid[:, 0])
     results = {name: np.full((*shape, values.shape[1]), np.nan) for name, shape in shapes.items()}
-    cells_of: dict[bytes, list[int]] = {}
-    for cell, pattern in enumerate(np.packbits(valid, axis=0).T):
-        cells_of.setdefault(pattern.tobytes(), []).append(cell)
-    for cells in cells_of.values():
+    for cells in cells_with_same_gaps(valid.T):
         present = valid[:, cells[0]]
         if present.sum() >= fewest_members:
             for name, found in estimate(values[:, cells][present], present).items():

@@ -1,6 +1,7 @@
 """What every measure asks of a cell's values: whether they vary, and which are missing."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from xsobol.array_types import Array
 
@@ -16,7 +17,7 @@ def is_constant(values: Array, dtype: np.dtype, axis: int) -> Array:
     return high - low <= resolution_of(dtype) * np.abs(high)
 
 
-def cells_with_same_gaps(mask: Array, among: Array | None = None) -> list[Array]:
+def cells_with_same_gaps(mask: Array, among: ArrayLike | None = None) -> list[Array]:
     """Sets of cells whose rows of a (cell, ...) mask are equal, in the order of their first cells.
 
     Work that depends only on which members are missing is then done once for each set. `among`

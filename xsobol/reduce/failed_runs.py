@@ -3,10 +3,12 @@
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.array.utils import meta_from_array
 
 from xsobol.cautions import DataWarning, warn
 from xsobol.design.labels import ITERATION, RUN
 from xsobol.design.unfinished import unfinished_runs
+from xsobol.reduce.dask_insides import step_names
 
 _KEEP_NAN = ("original-read-", "read-", "getitem-", "transpose-")
 """The tasks of a store's own array and of selections from it."""
@@ -27,10 +29,12 @@ def watched(output: xr.DataArray) -> xr.DataArray:
     if not isinstance(values, da.Array):
         alarm.check(values, mask)
         return output
-    if all(str(name).startswith(_KEEP_NAN) for name in values.dask.layers):
+    if all(name.startswith(_KEEP_NAN) for name in step_names(values)):
         return output
     chunks = [sizes if length > 1 else 1 for sizes, length in zip(values.chunks, mask.shape)]
-    checked = da.map_blocks(alarm.check, values, da.from_array(mask, chunks), meta=values._meta)
+    checked = da.map_blocks(
+        alarm.check, values, da.from_array(mask, chunks), meta=meta_from_array(values)
+    )
     return output.copy(deep=False, data=checked)
 
 

@@ -4,6 +4,7 @@ from math import prod
 
 import dask.array as da
 import numpy as np
+from dask.array.utils import meta_from_array
 
 from xsobol.array_types import Array
 from xsobol.emulator.process.kernel_choice import evenly
@@ -18,7 +19,7 @@ _MEMBERS_SCANNED = 12
 
 def sample_cells(values: Array | da.Array, resolution: float) -> Array:
     """Some cells of (member, *cells) that vary, standardised, as (cell, member)."""
-    if np.ma.isMaskedArray(getattr(values, "_meta", None)):
+    if isinstance(values, da.Array) and np.ma.isMaskedArray(meta_from_array(values)):
         values = da.ma.filled(values.astype(np.float64), np.nan)
     if values.ndim == 1:
         values = values[:, None]

@@ -16,6 +16,7 @@ from scipy import linalg
 from scipy.linalg import lapack
 
 from xsobol.array_types import Array
+from xsobol.reduce.cells import cells_with_same_gaps
 
 _MOST_GAP_VALUES = 2**22
 
@@ -74,10 +75,8 @@ class Gap(NamedTuple):
 
 def gaps_of(missing: Array) -> list[Gap]:
     """The patterns of a (cell, member) mask, from the fewest missing members to the most."""
-    cells_by_pattern: dict[bytes, list[int]] = {}
-    for cell in np.flatnonzero(missing.any(axis=1)).tolist():
-        cells_by_pattern.setdefault(missing[cell].tobytes(), []).append(cell)
-    gaps = [Gap(np.array(c), np.flatnonzero(missing[c[0]])) for c in cells_by_pattern.values()]
+    alike = cells_with_same_gaps(missing, among=missing.any(axis=1))
+    gaps = [Gap(cells, np.flatnonzero(missing[cells[0]])) for cells in alike]
     return sorted(gaps, key=lambda gap: len(gap.members))
 
 
