@@ -162,8 +162,8 @@ def test_variables_are_chosen_from_any_result(store):
 @pytest.fixture
 def large_runs(tmp_path, monkeypatch):
     """Each has a block of its own in the store, and two fill a batch."""
-    monkeypatch.setattr("xsobol.external.collection._SHARED_BLOCK_BYTES", 0)
-    monkeypatch.setattr("xsobol.external.collection.BATCH_BYTES", 80)
+    monkeypatch.setattr("xsobol.external.collector._SHARED_BLOCK_BYTES", 0)
+    monkeypatch.setattr("xsobol.external.collector.BATCH_BYTES", 80)
     (folder := tmp_path / "runs").mkdir()
     write_netcdf(folder, range(5), encoding={"height": {"fletcher32": True}})
     return folder
@@ -182,12 +182,12 @@ def test_new_files_are_read_once_and_stored_ones_are_compared(store, large_runs,
     assert contents(store) == before
 
 
-def test_damaged_values_keep_the_runs_before_them_and_nothing_wrong(store, large_runs):
+def test_damaged_values_keep_the_other_runs_and_nothing_wrong(store, large_runs):
     path, values = large_runs / "run_003.nc", field(*RUNS.iloc[3]).values.tobytes()
     path.write_bytes(path.read_bytes().replace(values, values[::-1]))
-    with pytest.raises(ValueError, match="run_003.nc.*runs before it were stored"):
+    with pytest.raises(ValueError, match="run_003.nc.*other runs were stored"):
         xs.collect(store, large_runs)
-    assert xs.open_study(store).status[0].values.tolist() == ["done"] * 3 + ["pending"] * 2
+    assert xs.open_study(store).status[0].values.tolist() == ["done"] * 3 + ["pending", "done"]
     write_netcdf(large_runs, [3])
     outputs = xs.collect(store, large_runs).outputs
     np.testing.assert_array_equal(outputs[0], [field(*RUNS.iloc[i]) for i in range(5)])

@@ -256,6 +256,13 @@ def _named_template(given: str) -> tuple[str, str]:
 @click.argument("results", nargs=-1, required=True)
 @variables_option
 @reading_options
+@click.option(
+    "--on-error",
+    type=click.Choice(["raise", "record"]),
+    default="raise",
+    help="With record, take the sound runs and count those with bad files as failed.",
+)
+@click.option("--like", type=int, metavar="RUN_ID", help="A sound run, which others must resemble.")
 @storage_option
 def collect(
     *, store: str, results: tuple[str, ...], storage_options: dict[str, Any], **reading: Any

@@ -106,6 +106,10 @@ class Form:
         return {dim: size for o in self.outputs.values() for dim, size in zip(o.dims, o.shape)}
 
     @property
+    def values_per_run(self) -> int:
+        return sum(prod(output.shape) for output in self.outputs.values())
+
+    @property
     def bytes_per_run(self) -> int:
         return sum(prod(o.shape) * np.dtype(o.dtype).itemsize for o in self.outputs.values())
 

@@ -14,6 +14,7 @@ import xarray as xr
 
 from xsobol.decoding.cell_labels import same_labels
 from xsobol.decoding.run_result import RunResult
+from xsobol.external.bad_results import BadResults
 from xsobol.external.netcdf.reading import open_netcdf
 from xsobol.external.run_files import NETCDF_SUFFIXES, Reading, format_of, open_result
 from xsobol.external.run_ids import PLACEHOLDER, FoundFile, are_numbered_by_name, whole_ids
@@ -156,28 +157,53 @@ class RunFiles:
 
 
 def group_by_run(
-    files: Sequence[FoundFile], reading: Reading, bar: Any, *, run_count: float = inf
+    files: Sequence[FoundFile],
+    reading: Reading,
+    bar: Any,
+    bad: BadResults,
+    *,
+    run_count: float = inf,
 ) -> list[RunFiles]:
-    """In order of id. `bar` counts the files, and `run_count` is the study's if there is one."""
-    in_doubt = [file for file in files if not file.has_id]
-    folder_ids_below = 0 if are_numbered_by_name(in_doubt) else run_count
-    runs: dict[int, RunFiles] = {}
+    """The runs whose files all open, in order of id. The other files go to `bad`.
+
+    `bar` counts the files, and `run_count` is the study's if there is one.
+    """
+    headers: dict[FoundFile, RunResult] = {}
+    stated: dict[FoundFile, dict[str, Any]] = {}
+    errors: dict[FoundFile, ValueError] = {}
     seen: dict[str, xr.Variable] = {}
     for file in files:
-        header: RunResult | None = None
-        stated: dict[str, Any] = {}
-        if reading.reader is None and format_of(file.path) == "netcdf":
-            header, stated = open_netcdf(file.path, reading.variables or ())
-            _share_coords(header, seen)
-        run_id = file.run_id(stated, folder_ids_below)
+        try:
+            if reading.reader is None and format_of(file.path) == "netcdf":
+                headers[file], stated[file] = open_netcdf(file.path, reading.variables or ())
+                _share_coords(headers[file], seen)
+        except ValueError as error:
+            errors[file] = error
+        bar.update()
+
+    in_doubt = [file for file in files if not file.has_id]
+    folder_ids_below = 0 if are_numbered_by_name(in_doubt) else run_count
+    are_ids_inside = any(stated.values())
+    runs: dict[int, RunFiles] = {}
+    for file in files:
+        if file in errors and are_ids_inside and not file.has_id:
+            bad.add_failure(file.path, errors[file], None)  # Its name may hold a job's number.
+            continue
+        try:
+            run_id = file.run_id(stated.get(file, {}), folder_ids_below)
+        except ValueError as error:
+            bad.add_mistake(file.path, errors.get(file, error))
+            continue
+        if file in errors:
+            bad.add_failure(file.path, errors[file], run_id)
+            continue
         run = runs.setdefault(
             run_id, RunFiles(run_id=run_id, paths=[], reading=reading, headers={})
         )
         run.paths.append(file.path.absolute())
-        if header:
-            run.headers[run.paths[-1]] = header
-        bar.update()
-    return [runs[run_id] for run_id in sorted(runs)]
+        if file in headers:
+            run.headers[run.paths[-1]] = headers[file]
+    return [runs[run_id] for run_id in sorted(runs.keys() - bad.by_run.keys())]
 
 
 def _share_coords(header: RunResult, seen: dict[str, xr.Variable]) -> None:

@@ -13,7 +13,8 @@ from xsobol.decoding.errors import OutputError
 from xsobol.decoding.form import Form
 from xsobol.decoding.run_result import RunResult, decode
 from xsobol.design.labels import ITERATION, RUN, SAMPLE, STATUS
-from xsobol.external.finding import are_paths, find_files, group_by_run
+from xsobol.external.bad_results import BadResults
+from xsobol.external.finding import RunFiles, are_paths, find_files, group_by_run
 from xsobol.external.run_files import Reading, format_of, select
 from xsobol.external.run_ids import ID_NAMES, PLACEHOLDER, FoundFile, whole_ids
 from xsobol.parsing.columns import find_names
@@ -26,7 +27,11 @@ from xsobol.store.store import STATES
 BATCH_BYTES = 2**25
 
 
-@dataclass(frozen=True, kw_only=True)
+class _IdError(ValueError):
+    """It is not clear whether a file is one run's result, or a table of many."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Delivery:
     """The results of some runs, which are read only when they are needed."""
 
@@ -38,6 +43,15 @@ class Delivery:
     inputs: Mapping[str, np.ndarray] = field(default_factory=dict)
     """Any inputs that came along, by which to check the ids."""
 
+    @classmethod
+    def of_files(cls, run: RunFiles) -> "Delivery":
+        open = cache(run.open) if run.is_lazy else run.open
+        return cls(source=run.source, ids=np.array([run.run_id]), open=open)
+
+    @property
+    def samples(self) -> int | None:
+        return len(self.ids) if self.stacked else None
+
 
 @dataclass(frozen=True, kw_only=True)
 class Receiver:
@@ -47,6 +61,7 @@ class Receiver:
     """The columns of the table of runs."""
     run_count: int
     reading: Reading
+    bad: BadResults
     progress: bool | None
 
     def deliveries(self, results: Any) -> Iterator[Delivery]:
@@ -93,16 +108,21 @@ class Receiver:
     def _from_files(self, files: Sequence[FoundFile]) -> Iterator[Delivery]:
         of_one_run = []
         for file in files:
-            if (table := self._table_of_runs(file)) is None:
-                of_one_run.append(file)
+            try:
+                table = self._table_of_runs(file)
+            except _IdError as error:
+                self.bad.add_mistake(file.path, error)
+            except ValueError as error:
+                self.bad.add_failure(file.path, error, None)
             else:
-                yield from self._from_frame(str(file.path), table)
+                if table is None:
+                    of_one_run.append(file)
+                else:
+                    yield from self._from_frame(str(file.path), table)
         shown = self.progress if of_one_run else False
         with progress_bar(len(of_one_run), shown, desc="Opening", unit="file") as bar:
-            runs = group_by_run(of_one_run, self.reading, bar, run_count=self.run_count)
-        for run in runs:
-            open = cache(run.open) if run.is_lazy else run.open
-            yield Delivery(source=run.source, ids=np.array([run.run_id]), open=open)
+            runs = group_by_run(of_one_run, self.reading, bar, self.bad, run_count=self.run_count)
+        yield from map(Delivery.of_files, runs)
 
     def _table_of_runs(self, file: FoundFile) -> pd.DataFrame | None:
         """None for a file that is one run's result."""
@@ -111,17 +131,19 @@ class Receiver:
             return None
         try:
             table = read_runs(file.path, ID_NAMES, index=reading.index, missing=reading.words)
-        except NoIdColumn as error:
-            if file.has_id:
+        except ValueError as error:
+            if file.has_id:  # If it is no run's result either, that run will be named.
                 return None
-            raise ValueError(
+            if not isinstance(error, NoIdColumn):
+                raise
+            raise _IdError(
                 f"{error} If each file is one run's result, mark the id's place in a pattern, as "
                 f"in 'results/out_{PLACEHOLDER}.csv'."
             ) from None
         if file.has_id and key_of(_id_column(str(file.path), list(table))) == "id":
             if file.given_id is not None:
                 return None
-            raise ValueError(
+            raise _IdError(
                 f"{file.path} is named as one run's result, but its column 'id' could hold runs' "
                 f"ids. If it does, call it 'run_id'. If not, mark the id's place in a pattern, as "
                 f"in 'results/run_{PLACEHOLDER}.csv'."

@@ -1,6 +1,6 @@
 """`open_runs`: result files as one lazy Dataset, to be analysed where they lie."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import inf, prod
 from typing import Any, cast
@@ -8,18 +8,21 @@ from uuid import uuid4
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xsobol.cautions import DataWarning, warn
 from xsobol.decoding.errors import OutputError
 from xsobol.decoding.form import Form, OutputVariable
 from xsobol.decoding.missing import code_warning, likely_codes, without_codes
-from xsobol.decoding.run_result import Box, Output, RunResult
+from xsobol.decoding.run_result import Box, Output
 from xsobol.design.extraction import blueprint_of
 from xsobol.design.labels import ITERATION, RUN
 from xsobol.design.unfinished import unfinished_attrs
+from xsobol.external.bad_results import BadResults, OnError
 from xsobol.external.finding import Paths, RunFiles, are_paths, find_files, group_by_run
-from xsobol.external.given_results import under_known_names
+from xsobol.external.given_results import Delivery, under_known_names
+from xsobol.external.inspection import Inspection, matched
 from xsobol.external.netcdf.reading import are_alike, read_together
 from xsobol.external.run_files import FileReader, MissingMarks, Names, Reading
 from xsobol.memory import recycled_empty
@@ -35,8 +38,6 @@ _BY_FILE = "__file"
 _CHUNK_BYTES = 2**26
 _BYTES_DECODED_AT_ONCE = 2**22
 """So many runs that calls are few, and so few that they are in the cache."""
-_MOST_BYTES_CHECKED_AT_ONCE = 2**26
-"""Of files that must be read whole to be checked. The rest are checked as they are analysed."""
 
 
 def open_runs(
@@ -47,13 +48,15 @@ def open_runs(
     index: Names = None,
     missing: MissingMarks = None,
     reader: FileReader | None = None,
+    on_error: OnError = "raise",
+    like: int | None = None,
     progress: bool | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Open the result files of many runs as one lazy Dataset. Nothing is copied.
 
-    Ids and values are read as `collect` reads them, and every file must have the grid and units
-    of the first. On a cluster, each worker must see the files at the same path.
+    Ids and values are read as `collect` reads them, and all files must share their grid and
+    units. On a cluster, each worker must see the files at the same path.
 
     Args:
         paths: Files, a folder or a pattern, in which `{run_id}` may mark the id's place; or a
@@ -63,6 +66,11 @@ def open_runs(
         index: The columns that label the rows of a text file.
         missing: Values that mean no data, besides those that a file declares.
         reader: For another format, a function from a file's path to what a model would return.
+        on_error: What to do about results that cannot be read, are half written or are unlike
+            the others. `"raise"` names them all. `"record"` takes the sound ones, and leaves
+            the others NaN.
+        like: The id of a run that is sound, which the others must resemble. By default the
+            commonest variables, grid and units count, and the greatest length that two runs share.
         progress: Show a bar while the files are opened; by default in terminals and notebooks.
         storage_options: For the file system of a study at a URL, such as credentials.
 
@@ -71,8 +79,8 @@ def open_runs(
         `analyze` takes it, and NaN where a run has no file.
 
     Raises:
-        ValueError: If a file cannot be read, differs from the first in its variables, grid or
-            units, or has an id that is in doubt or not the study's.
+        ValueError: If a file cannot be read, is half written, differs from the others in its
+            variables, grid or units, or has an id that is in doubt or not the study's.
 
     Examples:
         >>> import tempfile, xarray as xr, xsobol as xs
@@ -84,22 +92,25 @@ def open_runs(
         >>> folder.cleanup()
     """
     reading = Reading.of(variables, index, missing, reader)
+    bad = BadResults(on_error)
     if not are_paths(paths) or not (files := find_files(paths, reading)):
         raise ValueError(f"paths must name files, a folder or a pattern, not {paths!r:.60}.")
     if study is not None and not isinstance(study, Study):
         study = open_study(study, storage_options=storage_options)
     run_count = inf if study is None else study.run_id.size
     with progress_bar(len(files), progress, desc="Opening", unit="file") as bar:
-        found = group_by_run(files, reading, bar, run_count=run_count)
-    form, runs = _checked(found)
-
-    ids = np.array([run.run_id for run in found])
+        found = group_by_run(files, reading, bar, bad, run_count=run_count)
+    with progress_bar(len(found), progress, desc="Checking") as bar:
+        form, sound = _sound_runs(found, bad=bad, like=like, bar=bar)
+    runs = list(sound.values())
+    ids = np.array(sorted({*sound, *bad.by_run}))
     coords: dict[str, Any]
     dims: tuple[str, ...]
     if study is None:
-        places, coords, dims = np.arange(len(ids)), {_BY_FILE: ids}, (_BY_FILE,)
+        places, coords, dims = _places(ids, sound), {_BY_FILE: ids}, (_BY_FILE,)
     else:
-        places = _places(study, found)
+        _require_ids_of(study, found)
+        places = _places(study.run_id.values, sound)
         coords, dims = blueprint_of(study.design).coords(), (ITERATION, RUN)
         coords[RUN].attrs |= unfinished_attrs(
             places < 0, study.run_id[ITERATION].values, coords[RUN].values
@@ -109,6 +120,7 @@ def open_runs(
         for name, output in form.outputs.items()
     }
     dataset = cast(xr.Dataset, replace(form, single=False).assemble(arrays, coords, dims))
+    bad.report()
     if RUN_ID in dataset.dims:
         dataset = dataset.squeeze(RUN_ID, drop=True)
     return dataset if study is not None else dataset.rename({_BY_FILE: RUN_ID})
@@ -122,53 +134,55 @@ class _Unopened:
     form: Form
 
     def __getitem__(self, name: str) -> Output:
-        return _matched(self.files, self.files.open(), self.form)[name]
+        try:
+            outputs = self.form.matched(under_known_names(self.files.open(), self.form))
+            if self.form.outputs[name].dtype == "float32":
+                self.form.check_precision({name: outputs[name].read()})
+        except OutputError as error:
+            raise ValueError(
+                f"{self.files.source} has changed since it was opened: {error}."
+            ) from None
+        return outputs[name]
 
 
 Run = Mapping[str, Output] | _Unopened
 
 
-def _matched(files: RunFiles, result: RunResult, form: Form) -> dict[str, Output]:
-    try:
-        return form.matched(under_known_names(result, form))
-    except OutputError as error:
-        raise ValueError(f"{files.source} is unlike the first run: {error}.") from None
-
-
-def _checked(found: Sequence[RunFiles]) -> tuple[Form, list[Run]]:
-    first = found[0].open()
-    try:
-        form = Form.of(first)
-    except OutputError as error:
-        raise ValueError(f"{found[0].source} cannot be used: {error}.") from None
+def _sound_runs(
+    found: Sequence[RunFiles], *, bad: BadResults, like: int | None, bar: Any
+) -> tuple[Form, dict[int, Run]]:
+    files_of = {Delivery.of_files(files): files for files in found}
+    inspection = Inspection(list(files_of), bad=bad, like=like, bar=bar)
+    inspection.set_aside_half_written()
+    form = inspection.sound_form()
+    sound = inspection.fitting(form) if form else []
+    bad.refuse(always=not sound)
+    assert form
     if form.sizes.get(RUN_ID, 1) > 1:
         raise ValueError(
-            f"{found[0].source} holds several runs along {RUN_ID!r}. Open such files with xarray."
+            f"{sound[0].source} holds several runs along {RUN_ID!r}. Open such files with xarray."
         )
-    runs: list[Run] = []
-    doubles, budget = set(), _MOST_BYTES_CHECKED_AT_ONCE
-    for files in found:
-        if not files.is_lazy and (budget := budget - form.bytes_per_run) < 0:
-            runs.append(_Unopened(files, form))
-            continue
-        outputs = _matched(files, first if files is found[0] else files.open(), form)
-        doubles |= {name for name, output in outputs.items() if output.values.dtype != np.float32}
-        runs.append(outputs if files.is_lazy else _Unopened(files, form))
-    widened = {name: replace(form.outputs[name], dtype="float64") for name in doubles}
-    return replace(form, outputs=form.outputs | widened), runs
+    runs: dict[int, Run] = {}
+    for delivery in sound:
+        files = files_of[delivery]
+        runs[files.run_id] = (
+            matched(delivery, delivery.open(), form) if files.is_lazy else _Unopened(files, form)
+        )
+    return form, runs
 
 
-def _places(study: Study, found: Sequence[RunFiles]) -> np.ndarray:
-    """For each of the study's runs, which of those found it is, or -1."""
-    ids = study.run_id.values
-    if unknown := [run for run in found if not 0 <= run.run_id < ids.size]:
+def _require_ids_of(study: Study, found: Sequence[RunFiles]) -> None:
+    count = study.run_id.size
+    if unknown := [run for run in found if not 0 <= run.run_id < count]:
         raise ValueError(
-            f"The study's run ids go from 0 to {ids.size - 1}, but the files have "
+            f"The study's run ids go from 0 to {count - 1}, but the files have "
             f"{listing(run.run_id for run in unknown)} too, as in {unknown[0].source}."
         )
-    place_of = np.full(ids.size, -1)
-    place_of[[run.run_id for run in found]] = np.arange(len(found))
-    return place_of[ids]
+
+
+def _places(ids: np.ndarray, sound: Collection[int]) -> np.ndarray:
+    """For each of the ids, which of the sound runs it is, or -1."""
+    return pd.Index(list(sound)).get_indexer(pd.Index(ids.ravel())).reshape(ids.shape)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -242,7 +256,7 @@ class _Reader:
             if place < 0:
                 target[i] = np.nan
             else:
-                self._output(self.runs[place]).read_into(target[i, ...], cells, self.form.dims)
+                self.runs[place][self.name].read_into(target[i, ...], cells, self.form.dims)
 
     def _source_as_laid_out(self, place: int) -> object:
         """None if the run has no file, must be opened first, or has its dims in another order."""
@@ -250,15 +264,6 @@ class _Reader:
             return None
         output = run[self.name]
         return output.values if output.dims == self.form.dims else None
-
-    def _output(self, run: Run) -> Output:
-        output = run[self.name]
-        if isinstance(run, _Unopened) and self.dtype == np.float32:
-            try:
-                run.form.check_precision({self.name: output.read()})
-            except OutputError as error:
-                raise ValueError(f"{run.files.source} cannot be used: {error}.") from None
-        return output
 
 
 def _lazy(reader: _Reader) -> da.Array:
