@@ -142,16 +142,16 @@ def test_compiled_bounds_equal_the_general_ones(monkeypatch, scheme, factors, n,
     design = xs.sample(inputs, n, scheme=scheme, sampler=sampler, rng=0)
     outputs = xs.evaluate(varied_cells, design, vectorized=True).compute()
     outputs.values[1::7, -1] = np.nan
-    checked, call = [], CompiledBounds.__call__
+    checked, apply = [], CompiledBounds.apply
 
-    def comparing(self, found, aliasing):
-        ours, expected = call(self, found, aliasing), IndexBounds.__call__(self, found, aliasing)
-        assert list(ours) == list(expected)
-        for name in expected:
-            np.testing.assert_allclose(ours[name], expected[name], 1e-9, 1e-12, strict=True)
-        checked.append(ours["doubtful"].shape[-1])
+    def comparing(*arguments):
+        ours = apply(*arguments)
+        for found, expected in zip(ours, IndexBounds.apply(*arguments), strict=True):
+            np.testing.assert_allclose(found, expected, 1e-9, 1e-12, strict=True)
+        checked.append(ours[0].shape[-1])
         return ours
 
-    monkeypatch.setattr(CompiledBounds, "__call__", comparing)
+    monkeypatch.setattr(CompiledBounds, "apply", comparing)
     compiled(outputs, confidence=0.9)
-    assert checked == [300]
+    compiled(outputs, rank=True)
+    assert checked == [300, 300]

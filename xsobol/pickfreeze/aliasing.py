@@ -7,11 +7,12 @@ judged here on two shapes of effect, a slope and a bowl, by how each changes fro
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from xsobol.array_types import Array
+from xsobol.reduce.elementwise import Values, elementwise
 
 # Each bias is derived for a slope or a bowl, and from estimated totals, so its coefficient has room
 # to spare. `tests/papers/sweep.py` shows whether that is enough.
@@ -34,6 +35,23 @@ def bowl_changes(before: Array, after: Array) -> Array:
     return np.cos(2 * np.pi * after) - np.cos(2 * np.pi * before)
 
 
+class Exposure(NamedTuple):
+    """The shares of the variance that a factor's changes alias with, by squared correlation."""
+
+    interacting: Values
+    """The share of a cell's summed totals that is counted more than once."""
+    of_variance: Values
+    """The root of the weight of all pairs, which biases a cell's variance."""
+    own: Values
+    """As in `Aliasing`."""
+    pairs: Values
+    """Of the other factors."""
+    on_total: Values
+    """Of each factor whose change aliases with this one's squared change."""
+    on_first_order: Values
+    """Of each two leading factors whose product aliases with this one's change."""
+
+
 @dataclass(frozen=True)
 class Aliasing:
     """Correlations that independent columns would not have, for the worse shape of effect."""
@@ -53,59 +71,78 @@ class Aliasing:
         triples = np.stack([_triples(changes) for changes in by_size]) if is_affordable else None
         return cls(own=own[:, None, :, None], pairs=pairs[:, None], triples=triples)
 
-    def biases(self, total: Array) -> tuple[Array, Array]:
-        """The share by which both indices may be off, and what the first order may be off besides.
-
-        `total` is (size, estimator, factor, cell). A correlation r between a factor's own columns
-        multiplies its indices by 1 - r. One between the changes of j and k adds about
-        2 r sqrt(T_j T_k) to the first-order index of j, or that share to the output's variance.
-        """
-        total = np.fmax(total, 0)
-        interacting = _interacting(total)
-        shares = total * (1 - interacting)
-        from_pairs = self.pairs @ shares
-        of_variance = np.sqrt((shares * from_pairs).sum(axis=2, keepdims=True))
-        relative = np.maximum(OWN * self.own, PAIR_ON_VARIANCE * of_variance)
-        besides = PAIR_ON_FIRST_ORDER**2 * from_pairs
-        if self.triples is not None:
-            on_total, on_first_order = _from_triples(self.triples, shares)
-            relative = np.maximum(relative, TRIPLE_ON_TOTAL * np.sqrt(interacting * on_total))
-            besides = np.maximum(besides, TRIPLE_ON_FIRST_ORDER**2 * interacting * on_first_order)
-        return np.minimum(relative, MOST_RELATIVE_BIAS), np.sqrt(total * besides)
+    def exposure(self, total: Array) -> Exposure:
+        """What each factor is aliased with, given totals of (size, estimator, factor, cell)."""
+        shares, interacting = _shares(total)
+        pairs = self.pairs @ shares
+        of_variance = np.sqrt(np.einsum("...jc,...jc->...c", shares, pairs))[:, :, None]
+        on_total = on_first_order = np.zeros(shares.shape)
+        if self.triples is not None and interacting.any():
+            on_total = np.einsum("sjjk->sjk", self.triples)[:, None] @ shares
+            on_first_order = _from_leaders(self.triples, shares)
+        return Exposure(interacting, of_variance, self.own, pairs, on_total, on_first_order)
 
 
-def allowance_for_interactions(total: Array, variance_error: Array) -> Array:
+def without_aliasing(total: Array) -> Exposure:
+    """For columns of which none is known to alias."""
+    shares, interacting = _shares(total)
+    none = np.zeros(shares.shape)
+    return Exposure(interacting, none[:, :, :1], none[..., :1], none, none, none)
+
+
+@elementwise
+def biases(total: Values, exposure: Exposure) -> tuple[Values, Values]:
+    """The share by which both indices may be off, and the square of a further first-order bias.
+
+    A correlation r between a factor's own columns multiplies its indices by 1 - r. One between
+    the changes of j and k adds about 2 r sqrt(T_j T_k) to the first-order index of j, or that
+    share to the output's variance.
+    """
+    from_triples = TRIPLE_ON_TOTAL * np.sqrt(exposure.interacting * exposure.on_total)
+    relative = np.fmax(OWN * exposure.own, PAIR_ON_VARIANCE * exposure.of_variance)
+    relative = np.fmin(np.fmax(relative, from_triples), MOST_RELATIVE_BIAS)
+    besides = np.fmax(
+        PAIR_ON_FIRST_ORDER**2 * exposure.pairs,
+        TRIPLE_ON_FIRST_ORDER**2 * exposure.interacting * exposure.on_first_order,
+    )
+    return relative, np.fmax(total, 0.0) * besides
+
+
+@elementwise
+def allowance_for_interactions(interacting: Values, variance_error: Values) -> Values:
     """A factor from 1 to 2 on a total's error, since products of four or more columns alias too.
 
     Those are too many to look at. They matter as far as the model interacts, and more if it is
     skewed.
     """
-    interacting = _interacting(np.fmax(total, 0))
-    return 1 + interacting * np.fmin(interacting + SKEW_PER_VARIANCE_ERROR * variance_error, 1)
+    return 1 + interacting * np.fmin(interacting + SKEW_PER_VARIANCE_ERROR * variance_error, 1.0)
 
 
-def _interacting(total: Array) -> Array:
-    """The share of the summed totals that is counted more than once."""
-    return 1 - 1 / np.maximum(total.sum(axis=2, keepdims=True), 1)
+def _shares(total: Array) -> tuple[Array, Array]:
+    """Each factor's share of the variance, and the share of the totals that is counted again."""
+    shares = np.fmax(total, 0)
+    interacting = 1 - 1 / np.maximum(shares.sum(axis=2, keepdims=True), 1)
+    shares *= 1 - interacting
+    return shares, interacting
 
 
-def _from_triples(triples: Array, shares: Array) -> tuple[Array, Array]:
-    """For each factor j, the weight of the interactions that alias with it.
-
-    Its total takes up its own interaction with k, if its squared change aliases with the change of
-    k. Its first-order index takes up that of k and l, if its change aliases with their product.
-    """
-    on_total = np.einsum("sjjk->sjk", triples)[:, None] @ shares
-    size = np.arange(len(shares))[:, None, None]
-    rest, leaders = shares.swapaxes(2, 3).copy(), []
-    for _ in range(LEADERS):
-        leader = rest.argmax(axis=-1, keepdims=True)
-        leaders.append((leader[..., 0], np.take_along_axis(rest, leader, axis=-1)))
-        np.put_along_axis(rest, leader, 0, axis=-1)
-    on_first_order = np.zeros_like(rest)
-    for (one, its_share), (other, other_share) in combinations(leaders, 2):
-        on_first_order += triples[size, one, other] * (its_share * other_share)
-    return on_total, on_first_order.swapaxes(2, 3)
+def _from_leaders(triples: Array, shares: Array) -> Array:
+    """For each factor, the weight of the leading factors' interactions that alias with it."""
+    sizes, _, factors, _ = shares.shape
+    rest = shares.swapaxes(2, 3).copy()
+    flat, starts = rest.reshape(-1), np.arange(0, rest.size, factors).reshape(rest.shape[:3])
+    leaders, leading = (
+        np.empty((LEADERS, *starts.shape), np.intp),
+        np.empty((LEADERS, *starts.shape)),
+    )
+    for rank in range(LEADERS):
+        places = starts + rest.argmax(axis=-1, out=leaders[rank])
+        leading[rank], flat[places] = flat[places], 0
+    one, other = np.triu_indices(LEADERS, 1)
+    size = np.arange(sizes)[:, None, None]
+    rows = (size * factors + leaders[one]) * factors + leaders[other]
+    aliased = triples.reshape(-1, factors).take(rows, axis=0)
+    return np.einsum("psecj,psec->secj", aliased, leading[one] * leading[other]).swapaxes(2, 3)
 
 
 def _own_and_pairs(changes: Array) -> tuple[Array, Array]:

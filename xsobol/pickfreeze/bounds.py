@@ -3,21 +3,31 @@
 A standard error only knows the iterations that were run. These bounds also allow for effects too
 rare to have shown yet, for aliased columns, and for the coarseness of ranks. The script
 `tests/papers/sweep.py` measures how often they hold the truth.
+
+`default_bounds` is their one definition. NumPy runs it here, and `bounds_kernels.py` compiles it.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from xsobol.array_types import Array, NamedArrays
-from xsobol.pickfreeze.aliasing import Aliasing, allowance_for_interactions
+from xsobol.pickfreeze.aliasing import (
+    Aliasing,
+    Exposure,
+    allowance_for_interactions,
+    biases,
+    without_aliasing,
+)
 from xsobol.pickfreeze.estimators import Estimator
 from xsobol.pickfreeze.moments.moment_reduction import BATCHES_USED, VARIANCE_ERROR
 from xsobol.pickfreeze.published_intervals import FORMULAS
-from xsobol.reduce import intervals
+from xsobol.reduce.elementwise import Values, anywhere, elementwise, where
+from xsobol.reduce.intervals import FEWEST_ITERATIONS, quantile_for, skewed_bounds
 
 FIRST, TOTAL = "first_order", "total_order"
-Bounds = tuple[Array, Array]
+Bounds = tuple[Values, Values]
 
 NEGLIGIBLE_INDEX = 0.01
 DOUBTFUL_TOTAL_ERROR = 0.5
@@ -27,6 +37,32 @@ DOUBTFUL_VARIANCE_ERROR = 0.3
 DOUBTFUL_CORRELATION = 0.4
 _RANK_GRAIN = 0.5
 """Over n, how much ranks may overstate the root of a total."""
+
+
+class Estimates(NamedTuple):
+    """What the bounds are made from. An estimator of totals alone gives them as `first` too."""
+
+    first: Values
+    first_error: Values
+    total: Values
+    total_error: Values
+    n_valid: Values
+    batches: Values
+    variance_error: Values
+    """The relative error of the cell's variance."""
+
+
+class Rules(NamedTuple):
+    """Which allowances apply. The last three may differ by estimator."""
+
+    changes_missed: float
+    """How many changes of the output a sample may miss, at this confidence: 3 at 95%."""
+    may_alias: bool
+    knows_aliasing: bool
+    ranked: bool
+    is_skewed: Values
+    fits_surrogate: Values
+    is_mirrored: Values
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,94 +85,139 @@ class IndexBounds:
         results = {k: v for k, v in found.items() if k not in (BATCHES_USED, VARIANCE_ERROR)}
         if self.method in FORMULAS:
             # These intervals stay as published, so a total of 0 gets no width from them.
-            doubtful = total == 0
-        else:
-            results |= self._intervals(found, aliasing)
-            doubtful = ~(found[VARIANCE_ERROR][:, :, None] <= DOUBTFUL_VARIANCE_ERROR)
-        rests_on_few = ~(error <= DOUBTFUL_TOTAL_ERROR * np.abs(total))
-        is_negligible = results[f"{TOTAL}_ci"][:, :, 1] <= NEGLIGIBLE_INDEX
-        doubtful = doubtful | (rests_on_few & ~is_negligible)
-        if aliasing is not None:
-            doubtful |= aliasing.own > DOUBTFUL_CORRELATION
-        return results | {"doubtful": doubtful & ~np.isnan(total)}
+            high, own = found[f"{TOTAL}_ci"][:, :, 1], aliasing.own if aliasing else 0.0
+            return results | {"doubtful": _is_doubtful(total, error, high, own, total != 0)}
 
-    def _intervals(self, found: NamedArrays, aliasing: Aliasing | None) -> NamedArrays:
-        total, error = found[TOTAL], found[f"{TOTAL}_se"]
-        quantile = intervals.quantile_for(self.method, found[BATCHES_USED], self.confidence)
-        low, high = self._of_total(found, quantile)
-        # The total has (total/error)^2 informative iterations, each of which adds this much. The
-        # first-order index rests on fewer still, and may have missed several of twice that size.
-        grain = error * np.fmin(error / np.abs(total), 1)
-        unseen = 2 * quantile**2 * grain
-        if (unmoved := (total == 0) & (error == 0)).any():
-            high = np.where(unmoved, self._rule_of_three(found), high)
-            unseen = np.where(unmoved, high, unseen)
-        bias: Array | float = 0.0
-        if aliasing is not None:
-            relative, besides = self._biases(total, aliasing)
-            of_total = (np.abs(total) + error) * relative / (1 - relative)
-            low = np.minimum(low, np.maximum(total - error, total / 2) / (1 + relative))
-            high = np.maximum(high, np.minimum(total + of_total, 1))
-            bias = np.minimum(np.sqrt(of_total**2 + besides**2), 1)
-
-        bounds = {TOTAL: (low, high)}
+        first = FIRST if FIRST in found else TOTAL
+        estimates = Estimates(
+            first=found[first],
+            first_error=found[f"{first}_se"],
+            total=total,
+            total_error=error,
+            n_valid=found["n_valid"],
+            batches=found[BATCHES_USED],
+            variance_error=found[VARIANCE_ERROR][:, :, None],
+        )
+        exposure = aliasing.exposure(total) if aliasing else without_aliasing(total)
+        first_ci, total_ci, doubtful = self.apply(estimates, exposure, self._rules(aliasing))
+        results[f"{TOTAL}_ci"] = total_ci
         if FIRST in found:
-            first, half_width = found[FIRST], np.maximum(quantile * found[f"{FIRST}_se"], bias)
-            reached = np.minimum(first + unseen, 1)
-            bounds[FIRST] = first - half_width, np.maximum(first + half_width, reached)
-        if (unbounded := _hangs_on_one_batch(found)).any():
-            bounds = {name: _opened(bounds[name], found[name], unbounded) for name in bounds}
-        return {f"{name}_ci": np.stack(pair, axis=2) for name, pair in bounds.items()}
+            results[f"{FIRST}_ci"] = first_ci
+        return results | {"doubtful": doubtful}
 
-    def _of_total(self, found: NamedArrays, quantile: Array) -> Bounds:
-        total, error = found[TOTAL], found[f"{TOTAL}_se"]
-        if self.may_alias:
-            error = error * allowance_for_interactions(total, found[VARIANCE_ERROR][:, :, None])
-        low, high = intervals.skewed_bounds(total, error, quantile)
-        if not (skewed := _by_estimator([e.positive_total for e in self.estimators])).all():
-            low = np.where(skewed, low, total - quantile * error)
-            high = np.where(skewed, high, total + quantile * error)
-        if self.ranked:
-            # Ranks overstate a change that is too small to pass many other values.
-            root = np.sqrt(np.maximum(low, 0)) - _RANK_GRAIN / found["n_valid"]
-            low = np.minimum(low, np.maximum(root, 0) ** 2)
-        return low, high
+    def apply(self, found: Estimates, exposure: Exposure, rules: Rules) -> tuple[Array, ...]:
+        """The two intervals and the flag, from `default_bounds` on whole arrays."""
+        quantile = quantile_for(self.method, found.batches, self.confidence)
+        first, total, doubtful = default_bounds(found, exposure, quantile, rules)
+        return np.stack(first, axis=2), np.stack(total, axis=2), doubtful
 
-    def _biases(self, total: Array, aliasing: Aliasing) -> tuple[Array, Array]:
-        """The biases that aliasing can cause, less those that an estimator cancels.
+    def _rules(self, aliasing: Aliasing | None) -> Rules:
+        def by_estimator(values: list[bool]) -> Values:
+            return values[0] if len(set(values)) == 1 else np.array(values)[:, None, None]
 
-        A surrogate is integrated exactly wherever its points lie. The mirrored runs BA cancel what
-        other factors add to a first-order index.
-        """
-        relative, besides = aliasing.biases(total)
-        relative *= _by_estimator([not each.fits_surrogate for each in self.estimators])
-        besides *= _by_estimator(["symmetric" not in each.schemes for each in self.estimators])
-        return relative, besides
-
-    def _rule_of_three(self, found: NamedArrays) -> Array:
-        """The largest total of a factor that never moved the output.
-
-        At 95%, three changes could have been missed. For an output of 0 or 1, `one_change` is
-        just what each would have added.
-        """
-        one_change = found[VARIANCE_ERROR][:, :, None] ** 2 + 2 / found["n_valid"]
-        return np.fmin(-np.log1p(-self.confidence) * one_change, 1)
+        return Rules(
+            changes_missed=float(-np.log1p(-self.confidence)),
+            may_alias=self.may_alias,
+            knows_aliasing=aliasing is not None,
+            ranked=bool(self.ranked),
+            is_skewed=by_estimator([each.positive_total for each in self.estimators]),
+            fits_surrogate=by_estimator([each.fits_surrogate for each in self.estimators]),
+            is_mirrored=by_estimator(["symmetric" in each.schemes for each in self.estimators]),
+        )
 
 
-def _by_estimator(values: list[bool]) -> Array:
-    return np.array(values)[:, None, None]
+@elementwise
+def default_bounds(
+    found: Estimates, exposure: Exposure, quantile: Values, rules: Rules
+) -> tuple[Bounds, Bounds, Values]:
+    """The bounds of the first-order index, those of the total, and the flag."""
+    first, total, error = found.first, found.total, found.total_error
+    low, high = _of_total(found, exposure, quantile, rules)
+
+    # The total has (total/error)^2 informative iterations, each of which adds this much. The
+    # first-order index rests on fewer still, and may have missed several of twice that size.
+    grain = error * np.fmin(error / np.abs(total), 1.0)
+    unseen = 2 * quantile**2 * grain
+    unmoved = (total == 0) & (error == 0)
+    if anywhere(unmoved):
+        high = where(unmoved, _rule_of_three(found, rules), high)
+        unseen = where(unmoved, high, unseen)
+
+    half_width = quantile * found.first_error
+    if rules.knows_aliasing:
+        relative, besides = _biases_left(total, exposure, rules)
+        of_total = (np.abs(total) + error) * relative / (1 - relative)
+        low = np.minimum(low, np.maximum(total - error, total / 2) / (1 + relative))
+        high = np.maximum(high, np.minimum(total + of_total, 1.0))
+        half_width = np.maximum(half_width, np.minimum(np.sqrt(of_total**2 + besides), 1.0))
+    of_first = first - half_width, np.maximum(first + half_width, np.minimum(first + unseen, 1.0))
+
+    unbounded = _hangs_on_one_batch(found)
+    if anywhere(unbounded):
+        of_first = _opened(of_first, first, unbounded)
+        low, high = _opened((low, high), total, unbounded)
+    has_sound_scale = found.variance_error <= DOUBTFUL_VARIANCE_ERROR
+    return of_first, (low, high), _is_doubtful(total, error, high, exposure.own, has_sound_scale)
 
 
-def _hangs_on_one_batch(found: NamedArrays) -> Array:
+@elementwise
+def _of_total(found: Estimates, exposure: Exposure, quantile: Values, rules: Rules) -> Bounds:
+    total, error = found.total, found.total_error
+    if rules.may_alias:
+        error = error * allowance_for_interactions(exposure.interacting, found.variance_error)
+    low, high = skewed_bounds(total, error, quantile)
+    if anywhere(np.logical_not(rules.is_skewed)):
+        low = where(rules.is_skewed, low, total - quantile * error)
+        high = where(rules.is_skewed, high, total + quantile * error)
+    if rules.ranked:
+        # Ranks overstate a change that is too small to pass many other values.
+        root = np.sqrt(np.maximum(low, 0.0)) - _RANK_GRAIN / found.n_valid
+        low = np.minimum(low, np.maximum(root, 0.0) ** 2)
+    return low, high
+
+
+@elementwise
+def _biases_left(total: Values, exposure: Exposure, rules: Rules) -> tuple[Values, Values]:
+    """The biases that aliasing can cause, less those that an estimator cancels.
+
+    A surrogate is integrated exactly wherever its points lie. The mirrored runs BA cancel what
+    other factors add to a first-order index.
+    """
+    relative, besides = biases(total, exposure)
+    return relative * (1 - rules.fits_surrogate), besides * (1 - rules.is_mirrored)
+
+
+@elementwise
+def _rule_of_three(found: Estimates, rules: Rules) -> Values:
+    """The largest total of a factor that never moved the output.
+
+    For an output of 0 or 1, `one_change` is just what each missed change would have added.
+    """
+    one_change = found.variance_error**2 + 2 / found.n_valid
+    return np.fmin(rules.changes_missed * one_change, 1.0)
+
+
+@elementwise
+def _hangs_on_one_batch(found: Estimates) -> Values:
     """Where iterations are enough but the error is NaN: without one batch, nothing varies."""
-    enough = np.minimum(found[BATCHES_USED], found["n_valid"]) >= intervals.FEWEST_ITERATIONS
-    return enough & np.isnan(found[f"{TOTAL}_se"]) & ~np.isnan(found[TOTAL])
+    enough = np.minimum(found.batches, found.n_valid) >= FEWEST_ITERATIONS
+    return enough & np.isnan(found.total_error) & np.logical_not(np.isnan(found.total))
 
 
-def _opened(bounds: Bounds, estimate: Array, unbounded: Array) -> Bounds:
+@elementwise
+def _opened(bounds: Bounds, estimate: Values, unbounded: Values) -> Bounds:
     """The bounds, with all of 0 to 1 where nothing is known."""
-    low, high = bounds
     return (
-        np.where(unbounded, np.minimum(estimate, 0), low),
-        np.where(unbounded, np.maximum(estimate, 1), high),
+        where(unbounded, np.minimum(estimate, 0.0), bounds[0]),
+        where(unbounded, np.maximum(estimate, 1.0), bounds[1]),
     )
+
+
+@elementwise
+def _is_doubtful(
+    total: Values, error: Values, high: Values, own_correlation: Values, has_sound_scale: Values
+) -> Values:
+    is_settled = (error <= DOUBTFUL_TOTAL_ERROR * np.abs(total)) | (high <= NEGLIGIBLE_INDEX)
+    is_aliased = own_correlation > DOUBTFUL_CORRELATION
+    doubtful = np.logical_not(has_sound_scale & is_settled) | is_aliased
+    return doubtful & np.logical_not(np.isnan(total))

@@ -19,6 +19,9 @@ from zlib import crc32
 
 import numba
 from llvmlite.binding import get_host_cpu_features
+from numba.extending import overload, register_jitable
+
+from xsobol.reduce import elementwise
 
 # Fused multiply-add only: NaN must survive, and c - a must stay exactly 0 for an inert factor.
 _OPTIONS: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
@@ -36,6 +39,16 @@ subroutine: Any = numba.njit(**_OPTIONS)
 """For a step with its own loop along cells, which compiles once however often it is called."""
 
 
+@overload(elementwise.where, jit_options={"forceinline": True})
+def _where(condition, chosen, otherwise):  # type: ignore[no-untyped-def]
+    return lambda condition, chosen, otherwise: chosen if condition else otherwise
+
+
+@overload(elementwise.anywhere, jit_options={"forceinline": True})
+def _anywhere(condition):  # type: ignore[no-untyped-def]
+    return lambda condition: condition
+
+
 def kernel_for(function: Callable[..., Any], name: str, example: Sequence[Any]) -> Any:
     """The function, compiled for arguments like these. `name` tells its closures apart.
 
@@ -44,6 +57,8 @@ def kernel_for(function: Callable[..., Any], name: str, example: Sequence[Any]) 
     name = f"{name}_{example[0].dtype}"
     with _compiling:
         if name not in _kernels:
+            while elementwise.FORMULAS:
+                register_jitable(forceinline=True, **_OPTIONS)(elementwise.FORMULAS.pop())
             types = (x if isinstance(x, numba.types.Type) else numba.typeof(x) for x in example)
             _kernels[name] = _compile(function, name, tuple(types))
         return _kernels[name]

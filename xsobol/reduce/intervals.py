@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from xsobol.array_types import Array
+from xsobol.reduce.elementwise import Values, anywhere, elementwise, where
 from xsobol.reduce.resampling import BATCHES
 
 FEWEST_ITERATIONS = 4
@@ -59,21 +60,26 @@ def quantile_for(method: str, replicates: Array, confidence: float) -> Array:
     return special.ndtri(level)
 
 
-def skewed_bounds(estimate: Array, error: Array, quantile: Array) -> tuple[Array, Array]:
+@elementwise
+def skewed_bounds(estimate: Values, error: Values, quantile: Values) -> tuple[Values, Values]:
     """Bounds on a log scale, for a mean of squares: when it comes out low, so does its error.
 
     A mean that rests on one iteration has a relative error of 1. Nothing is more skewed than
     that, so a larger error widens the interval in proportion, and no longer exponentially.
     """
-    half_width = quantile * error
-    relative = error / estimate
-    skew = np.minimum(relative, 1)
-    stretched = estimate + error * np.expm1(quantile * skew) / skew
+    low, high = estimate - quantile * error, estimate + quantile * error
     on_log_scale = (estimate > 0) & (error > 0)
-    low = np.where(on_log_scale, estimate * np.exp(-quantile * relative), estimate - half_width)
+    if not anywhere(on_log_scale):
+        return low, high
+    relative = error / estimate
+    factor = np.exp(quantile * np.minimum(relative, 1.0))
+    shrunk = estimate / factor
+    if anywhere(relative > 1):
+        shrunk = where(relative > 1, estimate * np.exp(-quantile * relative), shrunk)
     # No total exceeds 1, so the log scale need not stretch the interval past it.
-    stretched = np.where(on_log_scale, np.minimum(stretched, 1), -np.inf)
-    return low, np.maximum(estimate + half_width, stretched)
+    stretched = estimate + np.maximum(estimate, error) * (factor - 1)
+    stretched = np.maximum(high, np.minimum(stretched, 1.0))
+    return where(on_log_scale, shrunk, low), where(on_log_scale, stretched, high)
 
 
 def from_replicates(statistic: Statistic, method: str, confidence: float) -> Interval:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xsobol.array_types import Array, NamedArrays
-from xsobol.pickfreeze.aliasing import Aliasing
-from xsobol.pickfreeze.bounds import FIRST, TOTAL, IndexBounds
+from xsobol.pickfreeze.aliasing import Exposure
+from xsobol.pickfreeze.bounds import FIRST, TOTAL, Estimates, IndexBounds, Rules
 from xsobol.pickfreeze.compiled.flat_blocks import flat_parts, readable
 from xsobol.pickfreeze.moments.accumulate import typical_value
 from xsobol.pickfreeze.moments.moment_reduction import (
@@ -53,7 +53,7 @@ def fastest(reduction: MomentReduction) -> MomentReduction:
 
 def bounds_for(reduction: MomentReduction, bounds: IndexBounds) -> IndexBounds:
     """Compiled ones too, if `fastest` has compiled the reduction."""
-    if isinstance(reduction, CompiledReduction) and not bounds.ranked:
+    if isinstance(reduction, CompiledReduction):
         return CompiledBounds(**vars(bounds))
     return bounds
 
@@ -150,44 +150,22 @@ class CompiledReduction(MomentReduction):
 class CompiledBounds(IndexBounds):
     """The jackknife's intervals for one size and one estimator."""
 
-    def __call__(self, found: NamedArrays, aliasing: Aliasing | None) -> NamedArrays:
-        shape = found[TOTAL].shape[2:]
+    def apply(self, found: Estimates, exposure: Exposure, rules: Rules) -> tuple[Array, ...]:
+        shape = found.total.shape[2:]
         if shape[-1] < _FEWEST_CELLS:
-            return super().__call__(found, aliasing)
-        from xsobol.pickfreeze.compiled import bounds_kernels
-        from xsobol.reduce import compiling
+            return super().apply(found, exposure, rules)
+        from xsobol.pickfreeze.compiled.bounds_kernels import bound_indices
+        from xsobol.reduce.compiling import kernel_for
 
-        first = FIRST if FIRST in found else TOTAL
-        estimates = bounds_kernels.Estimates(
-            first=_plain(found[first][0, 0]),
-            first_error=_plain(found[f"{first}_se"][0, 0]),
-            total=_plain(found[TOTAL][0, 0]),
-            total_error=_plain(found[f"{TOTAL}_se"][0, 0]),
-            n_valid=_plain(found["n_valid"][0, 0], np.int64),
-            batches=_plain(found[BATCHES_USED][0, 0], np.int64),
-            variance_error=_plain(found[VARIANCE_ERROR][0, 0]),
-        )
-        (estimator,), triples = self.estimators, aliasing.triples if aliasing else None
-        rules = bounds_kernels.Rules(
-            changes_missed=float(-np.log1p(-self.confidence)),
-            may_alias=self.may_alias,
-            is_skewed=estimator.positive_total,
-            is_mirrored="symmetric" in estimator.schemes,
-            own=_plain(aliasing.own.ravel()) if aliasing else np.empty(0),
-            pairs=_plain(aliasing.pairs[0, 0]) if aliasing else np.empty((0, 0)),
-            triples=np.empty((0, 0, 0)) if triples is None else _plain(triples[0]),
-        )
         quantiles = intervals.quantile_for(self.method, np.arange(BATCHES + 1), self.confidence)
-        first_ci, total_ci = np.empty((2, *shape)), np.empty((2, *shape))
-        doubtful = np.empty(shape, bool)
-        arguments = quantiles, estimates, rules, first_ci, total_ci, doubtful
-        compiling.kernel_for(bounds_kernels.bound_indices, "bound_indices", arguments)(*arguments)
-
-        added = {f"{TOTAL}_ci": total_ci} | ({f"{FIRST}_ci": first_ci} if FIRST in found else {})
-        kept = {k: v for k, v in found.items() if k not in (BATCHES_USED, VARIANCE_ERROR)}
-        return kept | {k: v[None, None] for k, v in (added | {"doubtful": doubtful}).items()}
+        given = Estimates(*map(_plain, found)), Exposure(*map(_plain, exposure)), rules
+        results = np.empty((2, *shape)), np.empty((2, *shape)), np.empty(shape, bool)
+        arguments = quantiles, *given, *results
+        kernel_for(bound_indices, "bound_indices", arguments)(*arguments)
+        return tuple(values[None, None] for values in results)
 
 
-def _plain(values: Array, dtype: type = np.float64) -> Array:
-    """A kernel is compiled for one type and layout, and for arrays that it could write to."""
-    return np.require(values, dtype, requirements=("C", "A", "W"))
+def _plain(values: Array) -> Array:
+    """The one size and estimator, in the one type and layout that the kernel is compiled for."""
+    dtype = np.int64 if values.dtype.kind in "iu" else np.float64
+    return np.require(values[0, 0], dtype, requirements=("C", "A", "W"))

@@ -2,6 +2,9 @@
 
 A group is one cell's values in those iterations. It is a tuple, since LLVM vectorises a loop
 along cells only if no loop is left inside it, and does not always unroll one in time.
+
+These sum one factor at a time, so that it can be finished at once. `stencil_kernels.py` sums all
+factors from one copy of the base runs, which is faster where the sums must be kept for merging.
 """
 
 import numpy as np
