@@ -1,38 +1,14 @@
 """SALib's description of a problem, as inputs."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
+from xsobol.design.catalogue import DISTRIBUTIONS, SALIB_NAMES, parameters_of
 from xsobol.design.inputs import Input
 from xsobol.refusals import listing, require_known
-
-
-def _triangular(*bounds: float) -> Any:
-    start, end, peak = bounds if len(bounds) == 3 else (0.0, *bounds)
-    return stats.triang(peak, start, end - start)
-
-
-def truncated_normal(low: float, high: float, mean: float, sd: float) -> Any:
-    with np.errstate(all="ignore"):
-        return stats.truncnorm(*(np.array([low, high]) - mean) / sd, mean, sd)
-
-
-DISTRIBUTIONS: dict[str, tuple[Callable[..., Any], tuple[int, ...], str]] = {
-    "unif": (lambda low, high: (low, high), (2,), "low, high"),
-    "logunif": (stats.loguniform, (2,), "low, high"),
-    "norm": (stats.norm, (2,), "mean, sd"),
-    "lognorm": (
-        lambda mean, sd: stats.lognorm(sd, scale=np.exp(mean)),
-        (2,),
-        "mean, sd of the log",
-    ),
-    "triang": (_triangular, (2, 3), "start, end, peak as a fraction"),
-    "truncnorm": (truncated_normal, (4,), "low, high, mean, sd"),
-    "weibull": (lambda k, scale, at=0: stats.weibull_min(k, at, scale), (2, 3), "shape, scale"),
-}
 
 
 def is_problem(inputs: object) -> bool:
@@ -64,8 +40,18 @@ def inputs_of(problem: Mapping[str, Any]) -> dict[str, Input]:
 
 
 def salib_input(name: str, bounds: Sequence[float], group: object, distribution: str) -> Input:
-    require_known(f"distribution of {name!r},", distribution, DISTRIBUTIONS)
-    build, counts, meaning = DISTRIBUTIONS[distribution]
-    if np.ndim(bounds) != 1 or len(bounds) not in counts:
-        raise ValueError(f"Input {name!r}: {distribution} takes {meaning}, not {bounds}.")
+    require_known(f"distribution of {name!r},", distribution, SALIB_NAMES)
+    ours = SALIB_NAMES[distribution]
+    build, parameters = DISTRIBUTIONS[ours], parameters_of(ours)
+    if distribution == "triang":
+        build, parameters = _triangular, {"start": False, "end": True, "peak as a fraction": True}
+    if np.ndim(bounds) != 1 or not sum(parameters.values()) <= len(bounds) <= len(parameters):
+        raise ValueError(
+            f"Input {name!r}: {distribution} takes {', '.join(parameters)}, not {bounds}."
+        )
     return Input(build(*map(float, bounds)), group=None if group in (None, "NA") else str(group))
+
+
+def _triangular(*bounds: float) -> Any:
+    start, end, peak = bounds if len(bounds) == 3 else (0.0, *bounds)
+    return stats.triang(peak, start, end - start)

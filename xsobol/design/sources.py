@@ -12,6 +12,7 @@ from scipy import special
 
 from xsobol.design.blueprint import Variable
 from xsobol.design.descriptions import describe_choice, describe_distribution, describe_fixed
+from xsobol.design.groups import check_name, group_of_each, regrouped
 from xsobol.design.inputs import Choice, Input, Joint, Seed
 from xsobol.design.labels import RESERVED, SAMPLE
 from xsobol.refusals import listing, require_count, require_known
@@ -69,32 +70,12 @@ def resolve(inputs: Mapping[str, Any], groups: Mapping[str, Any] | None) -> list
     ]
 
 
-def check_name(name: object, kind: str) -> None:
-    if not isinstance(name, str) or not name.strip() or "|" in name or name in RESERVED:
-        raise ValueError(
-            f"{name!r} cannot name an input or a group; rename this {kind}. A name is text with no "
-            f"vertical bar, other than {listing(RESERVED)}."
-        )
-
-
 def _factors(sources: Mapping[str, Source], groups: Mapping[str, Any]) -> dict[str, str | None]:
-    if not isinstance(groups, Mapping):
-        raise ValueError("groups must map each group's name to the names of its inputs.")
-    group_of = {name: source.group for name, source in sources.items() if source.group is not None}
-    for group, members in groups.items():
-        if not len(members):
-            raise ValueError(f"The group {group!r} has no inputs. Fill it or remove it.")
-        for name in [members] if isinstance(members, str) else members:
-            require_known("input in groups", name, sources)
-            if group_of.setdefault(name, group) != group:
-                raise ValueError(
-                    f"Input {name!r} is in two groups, {group_of[name]!r} and {group!r}. Keep one."
-                )
-    for group in group_of.values():
-        check_name(group, "group")
-        if group in sources and group not in group_of and sources[group].kind != "fixed":
-            raise ValueError(f"The group {group!r} has the name of an input outside it. Rename it.")
-    factors = {k: None if s.kind == "fixed" else group_of.get(k, k) for k, s in sources.items()}
+    declared = {name: source.group for name, source in sources.items() if source.group is not None}
+    group_of = group_of_each(groups, sources, declared)
+    varying = {name: name for name, source in sources.items() if source.kind != "fixed"}
+    factor_of = regrouped(varying, None, group_of)
+    factors = {name: factor_of.get(name) for name in sources}
     if not any(factors.values()):
         raise ValueError("All the inputs are fixed. Give at least one bounds or a distribution.")
     return factors

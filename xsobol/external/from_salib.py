@@ -27,9 +27,9 @@ from xsobol.decoding.values import (
     is_numeric,
     numbers_of,
 )
+from xsobol.design.groups import check_name
 from xsobol.design.labels import ITERATION, RUN, RunLabel, run_coordinate
 from xsobol.design.salib_problem import inputs_of
-from xsobol.design.sources import check_name
 from xsobol.reduce.outputs import unloaded
 
 

@@ -4,13 +4,13 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import inf, prod
 from typing import Any, cast
-from uuid import uuid4
 
 import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsobol.box_arrays import BoxArray, tile_of_grains
 from xsobol.cautions import DataWarning, warn
 from xsobol.decoding.errors import OutputError
 from xsobol.decoding.form import Form, OutputVariable
@@ -116,7 +116,9 @@ def open_runs(
             places < 0, study.run_id[ITERATION].values, coords[RUN].values
         )
     arrays = {
-        name: _lazy(_Reader(name=name, form=output, runs=runs, places=places, codes=reading.codes))
+        name: _lazy(
+            RunFilesArray(name=name, form=output, runs=runs, places=places, codes=reading.codes)
+        )
         for name, output in form.outputs.items()
     }
     dataset = cast(xr.Dataset, replace(form, single=False).assemble(arrays, coords, dims))
@@ -186,8 +188,8 @@ def _places(ids: np.ndarray, sound: Collection[int]) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Reader:
-    """One output of all runs, as an array that can be read in any box: see `tiles.BoxReader`."""
+class RunFilesArray(BoxArray):
+    """One output of all runs, in the files where it lies."""
 
     name: str
     form: OutputVariable
@@ -199,10 +201,6 @@ class _Reader:
     @property
     def shape(self) -> tuple[int, ...]:
         return *self.places.shape, *self.form.shape
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
 
     @property
     def dtype(self) -> np.dtype:
@@ -221,17 +219,7 @@ class _Reader:
     def least_read_bytes(self) -> int:
         return self._first_source.least_read_bytes if self._first_source else 1
 
-    def __getitem__(self, key: tuple[slice | int, ...]) -> np.ndarray:
-        parts = [*key, *[slice(None)] * (self.ndim - len(key))]
-        wanted = [range(size)[part] for size, part in zip(self.shape, parts)]
-        spans = [each if isinstance(each, range) else range(each, each + 1) for each in wanted]
-        shape = [len(each) for each in wanted if isinstance(each, range)]
-        if 0 in shape:
-            return np.empty(shape, self.dtype)
-        box = tuple(slice(min(span[0], span[-1]), max(span[0], span[-1]) + 1) for span in spans)
-        return self._read(box)[tuple(slice(None, None, span.step) for span in spans)].reshape(shape)
-
-    def _read(self, box: Box) -> np.ndarray:
+    def read(self, box: Box) -> np.ndarray:
         values = recycled_empty([part.stop - part.start for part in box], self.dtype)
         leading, cells = box[: self.places.ndim], box[self.places.ndim :]
         likely: set[float] = set()
@@ -266,20 +254,11 @@ class _Reader:
         return output.values if output.dims == self.form.dims else None
 
 
-def _lazy(reader: _Reader) -> da.Array:
+def _lazy(reader: RunFilesArray) -> da.Array:
     """Chunks of all runs by a tile of whole grains, or of fewer runs if that is too large."""
     lead, shape = reader.places.shape, reader.form.shape
     grain, itemsize = reader.grain[len(lead) :], reader.dtype.itemsize
     tile_bytes = max(_CHUNK_BYTES // prod(lead), reader.least_read_bytes)
-    grains = tile_shape(
-        [-(-size // step) for size, step in zip(shape, grain)],
-        tile_bytes // itemsize // prod(grain),
-    )
-    tile = [min(count * step, size) for count, step, size in zip(grains, grain, shape)]
-    return da.from_array(
-        reader,
-        (*tile_shape(lead, _CHUNK_BYTES // (prod(tile) * itemsize)), *tile),
-        name=f"open-runs-{uuid4().hex}",
-        fancy=False,
-        meta=np.empty((0,) * reader.ndim, reader.dtype),
-    )
+    tile = tile_of_grains(shape, grain, tile_bytes // itemsize)
+    runs = tile_shape(lead, _CHUNK_BYTES // (prod(tile) * itemsize))
+    return reader.in_chunks((*runs, *tile), "open-runs")

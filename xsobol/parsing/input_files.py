@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from xsobol.cautions import DataWarning, warn
+from xsobol.design.groups import group_of_each
 from xsobol.design.sources import resolve
 from xsobol.parsing import named_distributions
 from xsobol.parsing.fields import is_total
@@ -102,11 +103,8 @@ def _from_toml(path: Path, text: str) -> Entries:
     with located(str(path)):
         if not isinstance(groups, dict) or not all(isinstance(v, list) for v in groups.values()):
             raise ValueError("groups must be a table that gives each group a list of inputs.")
-        for group, name in ((group, name) for group, names in groups.items() for name in names):
-            require_known("input in groups", name, inputs)
-            if inputs[name].group not in (None, group):
-                raise ValueError(
-                    f"Input {name!r} is in two groups, {inputs[name].group!r} and {group!r}."
-                )
+        declared = {name: each.group for name, each in inputs.items() if each.group is not None}
+        filled = {group: names for group, names in groups.items() if names}
+        for name, group in group_of_each(filled, inputs, declared).items():
             inputs[name] = replace(inputs[name], group=group)
     yield from inputs.items()

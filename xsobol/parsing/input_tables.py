@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from xsobol.design.catalogue import scipy_parameters
 from xsobol.parsing import named_distributions
 from xsobol.parsing.fields import SEPARATORS, is_rule, records, split
 from xsobol.parsing.input_columns import DEFAULT, NAME, REMARK, meaning_of, with_words_joined
@@ -99,9 +100,7 @@ def from_table(source: str, lines: Sequence[str], header: Header) -> Entries:
         if doubled := [h for h, key in zip(header.headings, keys) if meaningful.count(key) > 1]:
             raise ValueError(f"the columns {listing(doubled)} mean the same. Keep one.")
         families = {key_of(row.get("distribution", "")) for _, row in rows}
-        shapes = [
-            key for name in families for key in named_distributions.scipy_parameters(name) or []
-        ]
+        shapes = [key for name in families for key in scipy_parameters(name) or []]
         valid = [NAME, *named_distributions.parameter_names(), *shapes, DEFAULT, REMARK]
         try:
             for key in meaningful:

@@ -1,69 +1,24 @@
 """An input from named parameters, as a TOML table or a row of a CSV file gives them."""
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
+from xsobol.design.catalogue import DISTRIBUTIONS, named_distribution, parameters_of
 from xsobol.design.inputs import Choice, Input, Seed
-from xsobol.design.salib_problem import truncated_normal
 from xsobol.parsing.input_columns import standard_key
 from xsobol.parsing.tables import key_of
 from xsobol.refusals import listing, require_count, require_known
 
-
-def _triangular(low: float, mode: float, high: float) -> Any:
-    if not low <= mode <= high or low == high:
-        raise ValueError(f"it needs low <= mode <= high, not {low}, {mode} and {high}.")
-    return stats.triang((mode - low) / (high - low), low, high - low)
-
-
-DISTRIBUTIONS: dict[str, Callable[..., Any]] = {
-    "uniform": lambda low, high: (low, high),
-    "loguniform": lambda low, high: stats.loguniform(low, high),
-    "normal": lambda mean, sd: stats.norm(mean, sd),
-    "lognormal": lambda mean_log, sd_log: stats.lognorm(sd_log, scale=np.exp(mean_log)),
-    "truncated_normal": truncated_normal,
-    "triangular": _triangular,
-    "weibull": lambda shape, scale, location=0: stats.weibull_min(shape, location, scale),
-    "gamma": lambda shape, scale: stats.gamma(shape, scale=scale),
-    "beta": lambda alpha, beta, low=0, high=1: stats.beta(alpha, beta, low, high - low),
-    "integer": lambda low, high: stats.randint(low, high + 1),
-    "choice": lambda options, p=None: Choice(options, p),
-    "seed": lambda: Seed(),
-    "fixed": lambda value: value,
-}
-_SAME_DISTRIBUTION = {
-    "unif": "uniform",
-    "logunif": "loguniform",
-    "log_uniform": "loguniform",
-    "norm": "normal",
-    "gaussian": "normal",
-    "log_normal": "lognormal",
-    "truncnorm": "truncated_normal",
-    "triang": "triangular",
-}
 TEXT_KEYS = ("distribution", "group", "units", "description")
 _OTHER_KEYS = (*TEXT_KEYS, "bounds", "coords")
 _MOST_ELEMENTS = 10**7
 
 
 def parameter_names() -> list[str]:
-    ours = [
-        name for build in DISTRIBUTIONS.values() for name in inspect.signature(build).parameters
-    ]
+    ours = [key for name in DISTRIBUTIONS for key in parameters_of(name)]
     return list(dict.fromkeys([*TEXT_KEYS, *ours, "loc"]))
-
-
-def scipy_parameters(name: str) -> list[str] | None:
-    """Those of the SciPy distribution of this name, if there is one."""
-    family = getattr(stats, name, None)
-    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
-        return None
-    shapes = (family.shapes or "").replace(",", " ").split()
-    return [*shapes, "loc", *["scale"] * isinstance(family, stats.rv_continuous)]
 
 
 def build_input(entry: Mapping[str, Any]) -> Any:
@@ -86,7 +41,7 @@ def build_input(entry: Mapping[str, Any]) -> Any:
             "in the column 'distribution', such as normal."
         )
     implied = "choice" if "options" in given else "fixed" if "value" in given else "uniform"
-    built = _distribution(key_of(str(other.get("distribution", implied))), given)
+    built = named_distribution(key_of(str(other.get("distribution", implied))), given, _OTHER_KEYS)
     group = str(other["group"]) if "group" in other else None
     if isinstance(built, Choice | Seed):
         if "coords" in other:
@@ -102,33 +57,6 @@ def build_input(entry: Mapping[str, Any]) -> Any:
         if key in other
     }
     return Input(built, coords=_coords(other.get("coords")), group=group, attrs=attrs)
-
-
-def _distribution(name: str, given: Mapping[str, Any]) -> Any:
-    ours, theirs = DISTRIBUTIONS.get(_SAME_DISTRIBUTION.get(name, name)), scipy_parameters(name)
-    if ours is None and theirs is None:
-        require_known("distribution", name, DISTRIBUTIONS)
-    parameters = inspect.signature(ours).parameters if ours else {}
-    if theirs and (
-        not ours or (given.keys() <= set(theirs) and not given.keys() <= parameters.keys())
-    ):
-        build, valid, required = (
-            getattr(stats, name),
-            theirs,
-            [k for k in theirs if k not in ("loc", "scale")],
-        )
-    else:
-        build, valid = ours, list(parameters)
-        required = [key for key, each in parameters.items() if each.default is each.empty]
-    for key in given:
-        require_known(f"key of {name}", key, [*valid, *_OTHER_KEYS])
-    if absent := [key for key in required if key not in given]:
-        raise ValueError(f"{name} needs {listing(absent)}.")
-    as_arrays = {
-        k: np.asarray(v) if isinstance(v, list) and k not in ("options", "p") else v
-        for k, v in given.items()
-    }
-    return build(**as_arrays)
 
 
 def _coords(coords: Any) -> dict[str, Any] | None:

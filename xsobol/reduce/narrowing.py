@@ -9,6 +9,7 @@ from uuid import uuid4
 import dask.array as da
 import numpy as np
 
+from xsobol.box_arrays import tile_of_grains
 from xsobol.reduce.dask_insides import chunk_shape, replayed, sources
 from xsobol.reduce.xarray_insides import is_contiguous
 from xsobol.tiles import BoxReader, tile_shape
@@ -49,9 +50,7 @@ class Boxes:
 
     def in_tiles(self, most_cells: int) -> da.Array:
         """The same values in chunks of all iterations and runs, by a whole number of grains."""
-        counts = [-(-size // step) for size, step in zip(self.like.shape[2:], self.grain)]
-        grains = tile_shape(counts, most_cells // prod(self.grain))
-        tile = [count * step for count, step in zip(grains, self.grain)]
+        tile = tile_of_grains(self.like.shape[2:], self.grain, most_cells)
         leading = self.like.shape[: len(self.reader.shape) - len(tile)]
         return self._lazy((*leading, *tile), f"read-tiles-{uuid4().hex}")
 

@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 import zarr
 
+from xsobol.box_arrays import BoxArray
 from xsobol.decoding.form import Form
 from xsobol.design.labels import ITERATION, RUN
 from xsobol.memory import recycled_empty
@@ -183,18 +184,12 @@ class StoredOutputs:
         """Each output with its runs in the order of `columns`, and NaN for those not done."""
         lazy = {}
         for name, array in self.arrays.items():
-            reader = _Reader(ChunkFiles(array), array.shape[2:], done, columns)
+            reader = StoredArray(ChunkFiles(array), array.shape[2:], done, columns)
             (iterations, runs), tile = self.block_shape, array.chunks[2:]
             block_bytes = iterations * len(columns) * prod(tile) * array.dtype.itemsize
             blocks = min(BLOCK_BYTES / block_bytes, _MOST_CHUNKS_PER_READ * runs / len(columns))
-            lazy[name] = da.from_array(
-                reader,
-                chunks=(iterations * power_of_two(blocks), -1, *tile),
-                # A fresh name, since the same chunk holds other values once the store has grown.
-                name=f"read-{name}-{uuid4().hex}",
-                fancy=False,
-                meta=np.empty((0,) * array.ndim, reader.dtype),
-            )
+            chunks = (iterations * power_of_two(blocks), -1, *tile)
+            lazy[name] = reader.in_chunks(chunks, f"read-{name}")
         return lazy
 
 
@@ -215,8 +210,8 @@ def _read(files: ChunkFiles, box: Box, done: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class _Reader:
-    """One output as an array that is read in any box: a `BoxReader`."""
+class StoredArray(BoxArray):
+    """One output of a study, with its runs in the order of `columns`."""
 
     files: ChunkFiles
     cells: tuple[int, ...]
@@ -232,10 +227,6 @@ class _Reader:
         return self.files.dtype
 
     @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    @property
     def grain(self) -> tuple[int, ...]:
         return self.files.chunk_shape
 
@@ -243,20 +234,13 @@ class _Reader:
     def least_read_bytes(self) -> int:
         return self.files.store.least_read_bytes // prod(self.files.chunk_shape[:2])
 
-    def __getitem__(self, key: tuple[slice | int, ...]) -> np.ndarray:
-        whole = [*key, *[slice(None)] * (self.ndim - len(key))]
-        wanted = [np.arange(size)[part] for size, part in zip(self.shape, whole)]
-        shape = [len(each) for each in wanted if each.ndim]
-        if 0 in shape:
-            return np.empty(shape, self.dtype)
-        places = [each.ravel() for each in wanted]
-        places[1] = self.columns[places[1]]
-        box = tuple(slice(int(each.min()), int(each.max()) + 1) for each in places)
-        done = self.done[box[:2]]
-        values = _read(self.files, box, done)
+    def read(self, box: Box) -> np.ndarray:
+        columns = self.columns[box[1]]
+        first, stop = int(columns.min()), int(columns.max()) + 1
+        stored = (box[0], slice(first, stop), *box[2:])
+        done = self.done[stored[:2]]
+        values = _read(self.files, stored, done)
         # A run's data is written before it is marked done, and counts only after.
         values[~done] = np.nan
-        for axis, (each, part) in enumerate(zip(places, box)):
-            if not np.array_equal(each, np.arange(part.start, part.stop)):
-                values = values.take(each - part.start, axis)
-        return values.reshape(shape)
+        is_in_order = np.array_equal(columns, np.arange(first, stop))
+        return values if is_in_order else values.take(columns - first, axis=1)
