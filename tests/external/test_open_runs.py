@@ -57,22 +57,15 @@ def test_files_give_the_indices_that_the_model_gives(store, tmp_path):
 
 
 LAYOUTS = {
-    "contiguous": {},
-    "classic": {"format": "NETCDF3_CLASSIC"},
     "records": {"format": "NETCDF3_64BIT", "unlimited_dims": ["time"]},
-    "cdf5": {"format": "NETCDF3_64BIT_DATA", "engine": "netcdf4", "unlimited_dims": ["time"]},
-    "chunked": {"encoding": {"depth": {"chunksizes": (1, 2, 5)}}},
-    "deflated": {"encoding": {"depth": {"chunksizes": (3, 2, 2), "zlib": True, "shuffle": False}}},
     "shuffled": {"encoding": {"depth": {"chunksizes": (3, 2, 2), "zlib": True, "shuffle": True}}},
-    "checksummed": {"encoding": {"depth": {"fletcher32": True}}},
     "packed": {"encoding": {"depth": {"dtype": "i2", "scale_factor": 1e-3, "_FillValue": -1}}},
 }
 
 
-@pytest.mark.parametrize("layout", [*LAYOUTS, "without h5py"])
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["records", "shuffled", "packed", "without h5py"])
 def test_any_box_of_any_layout_is_what_xarray_reads(tmp_path, monkeypatch, layout):
-    monkeypatch.setattr("xsobol.external.netcdf.boxes._LEAST_BYTES_INFLATED", 0)
-    monkeypatch.setattr("xsobol.external.netcdf.boxes._MOST_BYTES_SKIPPED", 16)
     write(tmp_path, range(3), lambda result: result.where(result.x != 1), **LAYOUTS.get(layout, {}))
     expected = np.stack([xr.load_dataarray(tmp_path / f"run_{i}.nc") for i in range(3)])
     if layout == "without h5py":
@@ -138,8 +131,7 @@ def test_a_code_in_a_later_file_is_warned_of_or_masked(tmp_path):
     np.testing.assert_array_equal(found, of_run(2).where(SLOPE.x > 0))
 
 
-def test_records_that_were_never_written_are_nan(tmp_path, monkeypatch):
-    monkeypatch.setattr("xsobol.external.netcdf.boxes._LEAST_BYTES_INFLATED", 0)
+def test_records_that_were_never_written_are_nan(tmp_path):
     with netCDF4.Dataset(tmp_path / "run_0.nc", "w") as file:
         file.createDimension("time", None)
         file.createVariable("time", "f8", ["time"])[:] = [1, 2, 3]

@@ -154,4 +154,8 @@ def _compute_and_save(
         views = compute(views)
     save(result, path)
     click.echo(f"Wrote {path}.")
+    if isinstance(result, xr.DataTree) and path.suffix.lower() != ".csv":
+        click.echo(
+            f"Each output is a group in it. Open it with xarray.open_datatree({str(path)!r})."
+        )
     return views

@@ -29,6 +29,12 @@ def is_text(variable: xr.Variable) -> bool:
     return variable.dtype.kind in "SUT"
 
 
+def could_label_member(variable: xr.Variable) -> bool:
+    """Whether it is one bare value. Dates, and numbers with units, say when or where cells are."""
+    is_bare = str(variable.attrs.get("units", "")) in ("", "1")
+    return variable.size == 1 and is_bare and (variable.dtype.kind in "iuf" or is_text(variable))
+
+
 def describing(variables: Mapping[Any, Any]) -> set[Hashable]:
     """The bounds, grid mappings, mesh topology and such, by what the attributes say.
 
@@ -107,25 +113,27 @@ def without_pointers(attrs: Mapping[Any, Any], names: Collection[str]) -> dict[A
 def flattened(groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
     """Groups as one Dataset, in which `q` of the group `land` is `land/q`.
 
-    Dims, and what describes the cells, keep their names unless a group above differs in them.
+    Dims, and what describes the cells, keep their names unless another group differs in them.
     """
     variables: dict[Hashable, xr.Variable] = {}
     coords: set[Hashable] = set()
     sizes: dict[Hashable, int] = {}
     renamed_in: dict[str, dict[Hashable, str]] = {}
-    for path, group in groups.items():
-        prefix = path.strip("/.") and f"{path.strip('/')}/"
+    groups = {path.strip("/.") and f"{path.strip('/')}/": group for path, group in groups.items()}
+    for prefix, group in groups.items():
         labels = {*group.coords, *group.dims, *describing(group.variables)}
         inherited = renamed_in.get(prefix.rstrip("/").rpartition("/")[0], {})
         clashes = [
             dim
             for dim, size in group.sizes.items()
             if sizes.get(inherited.get(dim, dim), size) != size
+            or _would_borrow(dim, prefix, groups)
         ]
         clashes += [
             name
             for name in labels & group.variables.keys() & variables.keys()
             if not group.variables[name].identical(variables[name])
+            or not set(clashes).isdisjoint(group.variables[name].dims)
         ]
         renamed = inherited | {name: path_name(f"{prefix}{name}") for name in clashes}
         renamed_in[prefix.rstrip("/")] = renamed
@@ -143,6 +151,35 @@ def flattened(groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
         xr.Coordinates({k: v for k, v in variables.items() if k in coords}, indexes={}),
         attrs,
     )
+
+
+def _would_borrow(dim: Hashable, prefix: str, groups: Mapping[str, xr.Dataset]) -> bool:
+    """Whether a group beside this one labels a dim of the same name, with no label in common."""
+    group = groups[prefix]
+    is_inherited = any(
+        dim in each.dims for other, each in groups.items() if _is_above(other, prefix)
+    )
+    described = describing(group.variables)
+    if is_inherited or all(dim not in group[k].dims for k in group.data_vars if k not in described):
+        return False
+    own = _labels_along(dim, group)
+    for other, each in groups.items():
+        if other == prefix and own:  # Of two that have labels, the first keeps the name.
+            break
+        if other.startswith(prefix) or each.sizes.get(dim) != group.sizes[dim]:
+            continue
+        theirs = _labels_along(dim, each)
+        if theirs and not any(own[name].equals(theirs[name]) for name in own.keys() & theirs):
+            return True
+    return False
+
+
+def _is_above(other: str, prefix: str) -> bool:
+    return other != prefix and prefix.startswith(other)
+
+
+def _labels_along(dim: Hashable, group: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    return {name: each for name, each in group.coords.variables.items() if dim in each.dims}
 
 
 def _repointed(attrs: Mapping[Any, Any], renamed: Mapping[Hashable, str]) -> dict[Any, Any]:

@@ -1,6 +1,6 @@
 """The form of a model's output, learnt from one run and required of all the others."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
@@ -10,12 +10,13 @@ import numpy as np
 import xarray as xr
 
 from xsobol.cautions import DataWarning, warn
-from xsobol.decoding.cell_labels import differ, same_labels
-from xsobol.decoding.datasets import NOTE
+from xsobol.decoding.cell_labels import differ, same_labels, size_of_difference
+from xsobol.decoding.datasets import NOTE, could_label_member
 from xsobol.decoding.errors import OutputError, ShapeError
 from xsobol.decoding.missing import without_codes
-from xsobol.decoding.names import UNNAMED
+from xsobol.decoding.names import UNNAMED, path_name
 from xsobol.decoding.run_result import Output, RunResult, decode, restacked, stated_attrs
+from xsobol.decoding.time_units import in_units_of
 from xsobol.decoding.values import float_type, numbers_of, repacked
 from xsobol.design.labels import ITERATION, RESERVED, RUN, SAMPLE
 from xsobol.refusals import listing
@@ -163,9 +164,10 @@ class Form:
             raise OutputError(
                 f"its outputs are {listing(outputs)}, but were {listing(self.outputs)}"
             )
+        outputs = {k: _fitted(output, self.outputs[k]) for k, output in outputs.items()}
         for name, output in outputs.items():
             self._check_output(name, output, lead=samples is not None)
-        self._check_coords(decoded.coords)
+        self._check_coords(decoded.coords, decoded.member_labels)
         return outputs
 
     def _check_output(self, name: str, output: Output, lead: bool) -> None:
@@ -182,18 +184,24 @@ class Form:
                 f"{known.attrs['units']!r}. Give all runs in the same units"
             )
 
-    def _check_coords(self, coords: Mapping[str, xr.Variable]) -> None:
+    def _check_coords(
+        self, coords: Mapping[str, xr.Variable], member_labels: Collection[str]
+    ) -> None:
         carried = {label for output in self.outputs.values() for label in output.coords}
         for label in {**self.coords, **coords}:
             given, known = coords.get(label), self.coords.get(label)
             if given is not None and known is not None and same_labels(given, known):
                 continue
-            if given is None and label not in carried:  # Bounds need not come with every run.
+            if known is None and given is not None and could_label_member(given):
+                continue
+            # Bounds need not come with every run.
+            if given is None and (label not in carried or label in member_labels):
                 continue
             if not any(each is not None and each.encoding.get(NOTE) for each in (given, known)):
                 raise OutputError(
-                    f"the coordinate {label!r} differs from that of the other runs. Return all "
-                    "runs on one grid, and drop coordinates that vary"
+                    f"the coordinate {label!r} differs from that of the other runs"
+                    f"{size_of_difference(given, known)}. Put all runs on one grid, and drop "
+                    "coordinates that vary"
                 )
             if label not in self._warned_of:
                 self._warned_of.add(label)
@@ -252,6 +260,16 @@ class Form:
         if isinstance(array, np.ndarray):
             return without_codes(array, self.missing_in_store)
         return array.map_blocks(without_codes, self.missing_in_store, dtype=array.dtype)
+
+
+def _fitted(output: Output, known: OutputVariable) -> Output:
+    """In the known units of time, and under the known name of a dim that is a group's own."""
+    if output.dims and output.dims != known.dims and len(output.dims) == len(known.dims):
+        # Older studies have `station` for the `river_station` of the output `river/q`.
+        group = path_name(output.alias.rpartition("/")[0])
+        if all(dim in (old, f"{group}_{old}") for dim, old in zip(output.dims, known.dims)):
+            output = replace(output, dims=known.dims)
+    return in_units_of(output, known.attrs)
 
 
 def _decoded(result: Any, samples: int | None) -> RunResult:

@@ -23,7 +23,7 @@ _POINTERS = ("grid_mapping", "bounds", "climatology")
 """xarray may have moved these attributes to the encoding."""
 
 
-class Source(Protocol):
+class LazyValues(Protocol):
     """Values that lie in files until they are read."""
 
     @property
@@ -48,7 +48,7 @@ class Source(Protocol):
 class Output:
     """One of a run's outputs. The values of a vectorized call have the samples first."""
 
-    values: np.ndarray | Source
+    values: np.ndarray | LazyValues
     dims: tuple[str, ...] | None = None
     """The cells' dims, if they have names."""
     coords: tuple[str, ...] = ()
@@ -90,6 +90,8 @@ class RunResult:
     stacked: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """The levels of each stacked dim, which are among the coords."""
     attrs: dict[Any, Any] = field(default_factory=dict)
+    member_labels: tuple[str, ...] = ()
+    """What were coordinates of one value that name the run, such as `realization`."""
 
     def add_coord(self, name: Hashable, variable: xr.Variable) -> str:
         label = path_name(name)

@@ -33,6 +33,9 @@ _INTEGER_FILLS = {
     "u8": 18446744073709551614,
 }
 """What NetCDF leaves where a program wrote nothing."""
+_NO_TIME = np.iinfo(np.int64).min
+"""How xarray saves a missing duration or date, with no attribute that says so."""
+_TIME_UNITS = ("days", "hours", "minutes", "seconds")
 _PLAIN_NUMBERS = frozenset((float, int, bool, np.float64, np.float32))
 
 
@@ -88,6 +91,8 @@ class Coding:
         uses_default = "_FillValue" not in {*attrs, *encoding} and stored == declared
         if stored.kind in "iu" and may_be_unwritten and uses_default:
             fills.append(stored.type(_INTEGER_FILLS[stored.str[1:]]))
+        if stored.str[1:] == "i8" or (stored.kind == "f" and _may_be_time(attrs)):
+            fills.append(stored.type(_NO_TIME))
 
         limits = as_stored("valid_range")
         low, high = (next(iter(as_stored(key)), None) for key in ("valid_min", "valid_max"))
@@ -134,6 +139,10 @@ class Coding:
             if self.offset is not None:
                 values += self.offset
         return values
+
+
+def _may_be_time(attrs: Attrs) -> bool:
+    return str(attrs.get("units")).partition(" since ")[0].endswith(_TIME_UNITS)
 
 
 @cache
@@ -192,9 +201,17 @@ def repacked(values: np.ndarray, attrs: Attrs) -> np.ndarray:
 
 
 def decoded_variable(variable: xr.Variable) -> xr.Variable:
-    """A variable of numbers, decoded if its attributes ask for that. A lazy one stays lazy."""
+    """A variable of numbers, decoded if its attributes ask for that. A lazy one stays lazy.
+
+    Durations become seconds.
+    """
+    if variable.dtype.kind == "m":
+        seconds = variable.data / np.timedelta64(1, "s")
+        return xr.Variable(variable.dims, seconds, {**variable.attrs, "units": "s"})
     asking = [variable.attrs[key] for key in _CODING_ATTRS if key in variable.attrs]
-    if all(np.all(pd.isna(value)) for value in asking):
+    if all(np.all(pd.isna(value)) for value in asking) and not (
+        variable.dtype == np.int64 and _may_be_time(variable.attrs)
+    ):
         return variable
     coding = Coding.of(variable.dtype, variable.attrs, variable.encoding)
     data = variable.data

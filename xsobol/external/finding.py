@@ -3,7 +3,8 @@
 import glob
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import takewhile
 from math import inf
@@ -13,16 +14,21 @@ from typing import Any
 import xarray as xr
 
 from xsobol.decoding.cell_labels import same_labels
+from xsobol.decoding.datasets import NOTE, could_label_member
 from xsobol.decoding.run_result import RunResult
 from xsobol.external.bad_results import BadResults
 from xsobol.external.netcdf.reading import open_netcdf
-from xsobol.external.run_files import NETCDF_SUFFIXES, Reading, format_of, open_result
-from xsobol.external.run_ids import PLACEHOLDER, FoundFile, are_numbered_by_name, whole_ids
+from xsobol.external.run_files import NETCDF_SUFFIXES, WITH_HEADERS, Reading, format_of, open_result
+from xsobol.external.run_ids import PLACEHOLDER, FoundFile, ids_of, whole_ids
+from xsobol.external.run_labels import RunLabels
+from xsobol.external.zarr_runs import is_zarr
+from xsobol.refusals import setting
 
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Sequence[PathLike] | Mapping[int, PathLike | Sequence[PathLike]]
 
 _WILDCARD = re.compile(rf"({re.escape(PLACEHOLDER)}|\*\*/|\*|\?|\[[^\]]+\])")
+_SEARCHED = (["netcdf"], ["geotiff", "ascii grid"], ["zarr"], ["numpy"])
 _AS_REGEX = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "[^/]"}
 
 
@@ -54,7 +60,8 @@ def find_files(given: Paths, reading: Reading) -> list[FoundFile]:
         for match in _matches(pattern):
             # A reader of the user's own may take a run's whole folder.
             is_searched = reading.reader is None or [match.path] == listed
-            for file in _search(match, reading) if match.path.is_dir() and is_searched else [match]:
+            is_folder = match.path.is_dir() and not is_zarr(match.path)
+            for file in _search(match, reading) if is_folder and is_searched else [match]:
                 found.setdefault(file.path.absolute(), file)
     levels = zip(*(path.parent.parts for path in found))
     shared = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
@@ -106,28 +113,32 @@ def _as_regex(pattern: str, greedy: bool) -> str:
 
 
 def _search(folder: FoundFile, reading: Reading) -> list[FoundFile]:
-    """A folder's NetCDF files at any depth, or else its grids. For a reader, all its files."""
-    files = [
-        path
-        for path in sorted(folder.path.rglob("*"))
-        if path.is_file()
-        and not any(p.startswith(".") for p in path.relative_to(folder.path).parts)
-    ]
+    """A folder's files of the first format that it has, at any depth. For a reader, all files."""
+    files = sorted(_files_below(folder.path))
     if reading.reader is None:
         by_name = [path for path in files if path.suffix.lower() in NETCDF_SUFFIXES]
         formats = {} if by_name else {path: format_of(path) for path in files}
-        by_bytes = [path for path, kind in formats.items() if kind == "netcdf"]
-        files = by_name or by_bytes or [path for path, kind in formats.items() if kind != "text"]
+        choices = ([k for k, kind in formats.items() if kind in kinds] for kinds in _SEARCHED)
+        files = by_name or next(filter(None, choices), [])
     if not files:
         raise ValueError(
-            f"{folder.path} holds no NetCDF files and no grids. For other files give a pattern, "
-            f"such as '{folder.path}/*.csv'."
+            f"{folder.path} holds no NetCDF files, grids, Zarr stores or NumPy files. For text "
+            f"give a pattern, such as '{folder.path}/*.csv', and for others {setting('reader')}."
         )
     above = (*folder.folders, folder.path.name) if folder.folders else ()
     return [
         replace(folder, path=path, folders=(*above, *path.relative_to(folder.path).parts[:-1]))
         for path in files
     ]
+
+
+def _files_below(folder: Path) -> Iterator[Path]:
+    """A Zarr store counts as one file."""
+    for path in folder.glob("[!.]*"):
+        if path.is_file() or is_zarr(path):
+            yield path
+        elif not path.is_symlink():
+            yield from _files_below(path)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,6 +150,7 @@ class RunFiles:
     reading: Reading
     headers: dict[Path, RunResult]
     """Those of its NetCDF files, which were opened to find the id."""
+    member_labels: RunLabels
 
     @property
     def source(self) -> str:
@@ -153,7 +165,8 @@ class RunFiles:
         return len(self.headers) == len(self.paths)
 
     def open(self) -> RunResult:
-        return open_result(self.paths, self.reading, headers=self.headers, run_id=self.run_id)
+        result = open_result(self.paths, self.reading, headers=self.headers, run_id=self.run_id)
+        return self.member_labels.set_apart(result)
 
 
 def group_by_run(
@@ -174,36 +187,50 @@ def group_by_run(
     seen: dict[str, xr.Variable] = {}
     for file in files:
         try:
-            if reading.reader is None and format_of(file.path) == "netcdf":
+            if reading.reader is None and format_of(file.path) in WITH_HEADERS:
                 headers[file], stated[file] = open_netcdf(file.path, reading.variables or ())
                 _share_coords(headers[file], seen)
         except ValueError as error:
             errors[file] = error
         bar.update()
 
-    in_doubt = [file for file in files if not file.has_id]
-    folder_ids_below = 0 if are_numbered_by_name(in_doubt) else run_count
+    ids = ids_of(files, stated, run_count=run_count, are_pieces=_are_pieces(headers.values()))
     are_ids_inside = any(stated.values())
-    runs: dict[int, RunFiles] = {}
-    for file in files:
-        if file in errors and are_ids_inside and not file.has_id:
-            bad.add_failure(file.path, errors[file], None)  # Its name may hold a job's number.
-            continue
-        try:
-            run_id = file.run_id(stated.get(file, {}), folder_ids_below)
-        except ValueError as error:
-            bad.add_mistake(file.path, errors.get(file, error))
-            continue
+    files_of: dict[int, list[FoundFile]] = defaultdict(list)
+    for file, run_id in ids.items():
         if file in errors:
-            bad.add_failure(file.path, errors[file], run_id)
-            continue
-        run = runs.setdefault(
-            run_id, RunFiles(run_id=run_id, paths=[], reading=reading, headers={})
+            # Where files state their ids, a name may hold a job's number.
+            is_known = isinstance(run_id, int) and (file.has_id or not are_ids_inside)
+            bad.add_failure(file.path, errors[file], int(run_id) if is_known else None)
+        elif isinstance(run_id, int):
+            files_of[run_id].append(file)
+        else:
+            bad.add_mistake(file.path, run_id)
+    firsts = [headers[own[0]] for own in files_of.values() if own[0] in headers]
+    member_labels = RunLabels.among(firsts)
+    return [
+        RunFiles(
+            run_id=run_id,
+            paths=[file.path.absolute() for file in files_of[run_id]],
+            reading=reading,
+            headers={f.path.absolute(): headers[f] for f in files_of[run_id] if f in headers},
+            member_labels=member_labels,
         )
-        run.paths.append(file.path.absolute())
-        if file in headers:
-            run.headers[run.paths[-1]] = headers[file]
-    return [runs[run_id] for run_id in sorted(runs.keys() - bad.by_run.keys())]
+        for run_id in sorted(files_of.keys() - bad.by_run.keys())
+    ]
+
+
+def _are_pieces(headers: Collection[RunResult]) -> bool:
+    """Whether no two files have the same variables on the same cells, as two runs would."""
+    forms = {
+        (*header.outputs, *(id(each) for each in header.coords.values() if _labels_cells(each)))
+        for header in headers
+    }
+    return len(forms) == len(headers) > 1
+
+
+def _labels_cells(variable: xr.Variable) -> bool:
+    return not (could_label_member(variable) or variable.encoding.get(NOTE))
 
 
 def _share_coords(header: RunResult, seen: dict[str, xr.Variable]) -> None:

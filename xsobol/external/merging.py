@@ -14,6 +14,8 @@ from xsobol.decoding.cell_labels import differ, same_labels
 from xsobol.decoding.datasets import NOTE
 from xsobol.decoding.errors import OutputError
 from xsobol.decoding.run_result import Box, Output, RunResult
+from xsobol.decoding.time_units import in_units_of
+from xsobol.external.run_ids import PLACEHOLDER
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,6 +147,7 @@ def _end_to_end(results: list[RunResult], axis: str) -> RunResult:
 
 def _joined_output(name: str, pieces: list[Output], dim: Hashable) -> Output:
     first = pieces[0]
+    pieces = [in_units_of(piece, first.attrs) for piece in pieces]
     if first.dims is None or dim not in first.dims:
         return _one_of(name, pieces)
     axis = first.dims.index(str(dim))
@@ -157,16 +160,23 @@ def _joined_output(name: str, pieces: list[Output], dim: Hashable) -> Output:
 
 
 def _one_of(name: str, copies: list[Output]) -> Output:
-    """Copies must agree. One without a value is from an attempt that failed."""
-    chosen, known = copies[0], None
-    for copy in copies:
+    """Copies must agree. One that lacks values is from an attempt that failed."""
+    chosen, known = copies[0], copies[0].read()
+    for copy in copies[1:]:
         values = copy.read()
-        if not np.isfinite(values).any():
+        is_comparable = values.shape == known.shape and not differ(
+            copy.attrs, chosen.attrs, "units"
+        )
+        if not np.isfinite(values).any() or (is_comparable and _is_part(values, known)):
             continue
-        if known is None:
-            chosen, known = copy, values
-        elif differ(copy.attrs, chosen.attrs, "units") or not np.array_equal(values, known, True):
+        if np.isfinite(known).any() and not (is_comparable and _is_part(known, values)):
             raise OutputError(
-                f"one of its files conflicts with another in {name!r}. Remove the wrong one"
+                f"one of its files conflicts with another in {name!r}. Leave out the wrong one. If "
+                f"they are different runs, mark the id's place in a pattern with {PLACEHOLDER}"
             )
+        chosen, known = copy, values
     return chosen
+
+
+def _is_part(part: np.ndarray, whole: np.ndarray) -> bool:
+    return bool((np.isnan(part) | (part == whole)).all())

@@ -123,6 +123,8 @@ def open_runs(
     }
     dataset = cast(xr.Dataset, replace(form, single=False).assemble(arrays, coords, dims))
     bad.report()
+    if study is None:
+        dataset = dataset.assign_coords(_labels_of_members(found, ids, form))
     if RUN_ID in dataset.dims:
         dataset = dataset.squeeze(RUN_ID, drop=True)
     return dataset if study is not None else dataset.rename({_BY_FILE: RUN_ID})
@@ -171,6 +173,19 @@ def _sound_runs(
             matched(delivery, delivery.open(), form) if files.is_lazy else _Unopened(files, form)
         )
     return form, runs
+
+
+def _labels_of_members(found: Sequence[RunFiles], ids: np.ndarray, form: Form) -> dict[Any, Any]:
+    """What names the run in every file, as coordinates along the runs."""
+    of_run = {
+        files.run_id: files.member_labels.values_in(files.headers.values()) for files in found
+    }
+    table = pd.DataFrame([of_run.get(run_id, {}) for run_id in ids]).dropna(axis="columns")
+    return {
+        label: (_BY_FILE, values.to_numpy())
+        for label, values in table.items()
+        if label not in (RUN_ID, *form.sizes, *form.outputs, *form.coords)
+    }
 
 
 def _require_ids_of(study: Study, found: Sequence[RunFiles]) -> None:

@@ -1,12 +1,15 @@
 """Reads what one run of an external model wrote, whatever its format."""
 
 import re
+import zipfile
+import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 import psutil
 
@@ -20,13 +23,16 @@ from xsobol.external.merging import merged
 from xsobol.external.netcdf.contents import CLASSIC_MARKS, HDF5_MARK
 from xsobol.external.netcdf.reading import open_netcdf
 from xsobol.external.run_ids import name_stem
+from xsobol.external.zarr_runs import is_zarr
 from xsobol.parsing.columns import find_names
 from xsobol.parsing.numbers import is_number
 from xsobol.parsing.tables import key_of
 from xsobol.parsing.text_results import read_text
-from xsobol.refusals import require_known
+from xsobol.refusals import require_known, setting
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
+WITH_HEADERS = ("netcdf", "zarr")
+"""The formats whose values stay unread when a file is opened."""
 Names = str | Sequence[str] | None
 MissingMarks = float | str | Sequence[float | str] | None
 FileReader = Callable[[Path], Any]
@@ -85,8 +91,10 @@ def _number(mark: Any) -> Any:
     )
 
 
-def format_of(path: Path) -> Literal["netcdf", "geotiff", "ascii grid", "text"]:
-    """By its first bytes. One that is named as NetCDF is read as such, or refused."""
+def format_of(path: Path) -> Literal["netcdf", "zarr", "numpy", "geotiff", "ascii grid", "text"]:
+    """By its first bytes. One that is named as NetCDF or Zarr is read as such, or refused."""
+    if path.is_dir() and (is_zarr(path) or path.suffix == ".zarr"):
+        return "zarr"
     if path.suffix.lower() in NETCDF_SUFFIXES:
         return "netcdf"
     try:
@@ -94,8 +102,10 @@ def format_of(path: Path) -> Literal["netcdf", "geotiff", "ascii grid", "text"]:
             head = file.read(1024)
     except OSError as error:
         raise ValueError(f"{path} cannot be read: {error.strerror}.") from error
-    if head.startswith((*CLASSIC_MARKS, HDF5_MARK)):
+    if head.startswith((*CLASSIC_MARKS, HDF5_MARK)) or head[512:].startswith(HDF5_MARK):
         return "netcdf"
+    if head.startswith(np.lib.format.MAGIC_PREFIX) or path.suffix in (".npy", ".npz"):
+        return "numpy"
     if head.startswith(gis_grids.TIFF_MARKS):
         return "geotiff"
     return "ascii grid" if gis_grids.is_ascii_grid(head) else "text"
@@ -125,10 +135,10 @@ def open_result(
     try:
         if len(paths) == 1:
             result = headers.get(paths[0]) or _open_file(paths[0], reading, subject)
-            is_netcdf = reading.reader is None and format_of(paths[0]) == "netcdf"
+            has_header = reading.reader is None and format_of(paths[0]) in WITH_HEADERS
             is_text = reading.reader is None and format_of(paths[0]) == "text"
             result = result if is_text else select(result, reading.variables, subject)
-            return _alone_if_one(result) if is_netcdf else result
+            return _alone_if_one(result) if has_header else result
         whole = replace(reading, variables=None)  # A file need not hold every variable.
         parts = [headers.get(path) or _open_file(path, whole, str(path)) for path in paths]
         parts = [_named(part, path, run_id) for part, path in zip(parts, paths)]
@@ -155,8 +165,10 @@ def _open_file(path: Path, reading: Reading, source: str) -> RunResult:
             _by_column(result, reading, source) if isinstance(result, pd.DataFrame) else result
         )
     match format_of(path):
-        case "netcdf":
+        case "netcdf" | "zarr":
             return open_netcdf(path, reading.variables or ())[0]
+        case "numpy":
+            return decode(_load_numpy(path, source))
         case "geotiff":
             return decode(gis_grids.read_geotiff(path, source))
         case "ascii grid":
@@ -166,6 +178,21 @@ def _open_file(path: Path, reading: Reading, source: str) -> RunResult:
             path, source, index=reading.index, variables=reading.variables, missing=reading.words
         )
     )
+
+
+def _load_numpy(path: Path, source: str) -> np.ndarray | dict[str, np.ndarray]:
+    """An array, or the named arrays of an archive or of a table."""
+    try:
+        with path.open("rb") as file:
+            saved = np.load(file, allow_pickle=False)
+            if not isinstance(saved, np.ndarray):
+                return dict(saved)
+    except (ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(
+            f"{source} is cut short, or is no NumPy file of plain numbers. Read Python objects "
+            f"with {setting('reader')}."
+        ) from error
+    return {name: saved[name] for name in saved.dtype.names} if saved.dtype.names else saved
 
 
 def _by_column(frame: pd.DataFrame, reading: Reading, source: str) -> Any:

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from math import isfinite
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ ID_NAMES = ("run_id", "runid", "id")
 """In order of trust."""
 PLACEHOLDER = "{run_id}"
 
+_SILENT = "does not say which run it is"
 _LABELLED = re.compile(r"(?<![a-z])run[ _.=-]?(?:id[ _.=-]?)?([0-9]+)", re.IGNORECASE)
 _NUMBER = re.compile(r"[0-9]+")
 _TAG = re.compile(r"(?<![a-z])[a-z][0-9]+", re.IGNORECASE)
@@ -78,11 +80,7 @@ class FoundFile:
         if len(ids) == 1:
             return ids.pop()
         said = " or ".join(f"{run_id} (by {origin})" for origin, run_id in dict.fromkeys(readings))
-        doubt = f"could be run {said}" if ids else "does not say which run it is"
-        raise ValueError(
-            f"{self.path} {doubt}. Mark the id's place in a pattern, as in "
-            f"'runs/case_{PLACEHOLDER}/*.nc', or name the file as in run_17.nc."
-        )
+        raise ValueError(_in_doubt(self.path, f"could be run {said}" if ids else _SILENT))
 
     def _named(self, stated: Mapping[str, Any], folder_ids_below: float) -> list[tuple[str, int]]:
         stem, parent = name_stem(self.path), self.path.absolute().parent.name
@@ -107,7 +105,76 @@ class FoundFile:
         ]
 
 
-def are_numbered_by_name(files: Sequence[FoundFile]) -> bool:
+def ids_of(
+    files: Sequence[FoundFile],
+    stated: Mapping[FoundFile, Mapping[str, Any]],
+    *,
+    run_count: float,
+    are_pieces: bool,
+) -> dict[FoundFile, int | str]:
+    """Each file's id, or the reason why it is in doubt.
+
+    A file's own path and content come first. Where they leave a doubt, or give all files one id,
+    it is the one number that varies between the paths.
+
+    Args:
+        files: All that were found.
+        stated: What each says of its id.
+        run_count: The study's, or infinite if there is none.
+        are_pieces: Whether the files look like the parts of a single run.
+    """
+    in_doubt = [file for file in files if not file.has_id]
+    folder_ids_below = 0 if _are_numbered_by_name(in_doubt) else run_count
+    ids: dict[FoundFile, int | str] = {}
+    for file in files:
+        try:
+            ids[file] = file.run_id(stated.get(file, {}), folder_ids_below)
+        except ValueError as error:
+            ids[file] = str(error)
+    found = set(ids.values())
+    are_settled = all(isinstance(each, int) for each in found)
+    # A study is collected as its runs arrive, so the files may well be those of one run.
+    may_be_one_run = isfinite(run_count) and (
+        len(in_doubt) < len(files) or (are_settled and all(int(k) < run_count for k in found))
+    )
+    are_told = any(stated.values()) or any(file.given_id is not None for file in files)
+    if (are_settled and len(found) > 1) or may_be_one_run or are_told or are_pieces:
+        return ids
+    return _by_varying_number(files) or ids
+
+
+def _by_varying_number(files: Sequence[FoundFile]) -> dict[FoundFile, int | str]:
+    """Empty unless exactly one varies among the paths that are alike but for their numbers."""
+    alike: dict[str, list[FoundFile]] = defaultdict(list)
+    for file in files:
+        alike[_NUMBER.sub("0", str(file.path.absolute()))].append(file)
+    ids: dict[FoundFile, int | str] = {}
+    for some in (each for each in alike.values() if len(each) > 1):
+        paths = [str(file.path.absolute()) for file in some]
+        columns = list(zip(*(_NUMBER.finditer(path) for path in paths)))
+        varying = [each for each in columns if len({int(match[0]) for match in each}) > 1]
+        readings = {tuple(int(match[0]) for match in each) for each in varying}
+        if len(readings) != 1 or _could_be_decimals(varying[0]):
+            return {}
+        ids.update(zip(some, readings.pop()))
+    return ids and {file: ids.get(file, _in_doubt(file.path, _SILENT)) for file in files}
+
+
+def _could_be_decimals(numbers: Sequence[re.Match[str]]) -> bool:
+    """As in `k_0.25`, which is a value. Members are padded and counted, as in `g16.001`."""
+    first, values = numbers[0], [int(number[0]) for number in numbers]
+    follows_point = re.search(r"[0-9]\.$", first.string[: first.start()])
+    are_counted = len(first[0]) > 2 and max(values) - min(values) < 2 * len(values)
+    return bool(follows_point) and not are_counted
+
+
+def _in_doubt(path: Path, doubt: str) -> str:
+    return (
+        f"{path} {doubt}. Mark the id's place in a pattern, as in 'runs/case_{PLACEHOLDER}/*.nc'."
+    )
+
+
+def _are_numbered_by_name(files: Sequence[FoundFile]) -> bool:
     """Whether the numbers in the names give several runs the same files, and no folder's could.
 
     Folders that stand for runs hold files of the same names, so here no name may come twice.

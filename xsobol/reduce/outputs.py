@@ -25,10 +25,10 @@ def for_each_output(
     """A Dataset for a DataArray, and for a Dataset a DataTree with a node for each output."""
     require_outputs(outputs, dims)
     if isinstance(outputs, xr.DataArray):
-        return analyse(watched(outputs))
+        return analyse(_prepared(outputs))
     # A variable without these dims, such as a grid mapping, describes the cells.
     outputs = outputs.set_coords([k for k in outputs if not set(dims) & set(outputs[k].dims)])
-    nodes = {str(name): analyse(watched(output)) for name, output in outputs.data_vars.items()}
+    nodes = {str(name): analyse(_prepared(output)) for name, output in outputs.data_vars.items()}
     # Bounds and meshes have dims of their own, so no output carries them.
     loose = {
         name: labels.variable
@@ -37,6 +37,13 @@ def for_each_output(
     }
     root = xr.Dataset(coords=xr.Coordinates(loose, indexes={}))
     return xr.DataTree.from_dict({"/": root, **nodes})
+
+
+def _prepared(output: xr.DataArray) -> xr.DataArray:
+    if output.dtype.kind == "m":
+        seconds = decoded_variable(unloaded(output.variable))
+        output = xr.DataArray(seconds, output.coords, name=output.name)
+    return watched(output)
 
 
 def by_output(result: Result) -> dict[str, xr.Dataset]:
@@ -84,8 +91,11 @@ def values_of(
 ) -> np.ndarray | da.Array:
     """The values with `dims` first. They stay lazy unless they are in memory already."""
     variable = unloaded(output.variable)
-    if variable.dtype.kind not in "biuf":
-        raise ValueError(f"Outputs must be real numbers, not {variable.dtype}. Convert them first.")
+    if variable.dtype.kind not in "biufm":
+        remedy = "Subtract a fixed day" if variable.dtype.kind == "M" else "Convert them first"
+        raise ValueError(
+            f"Outputs must be real numbers or durations, not {variable.dtype}. {remedy}."
+        )
     variable = decoded_variable(variable)
     values = variable.transpose(*dims, ...).data
     return values if isinstance(values, da.Array) else np.asarray(values)

@@ -13,7 +13,7 @@ from importlib.util import find_spec
 from io import FileIO
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from xarray.backends.locks import HDF5_LOCK
@@ -28,6 +28,15 @@ _LEAST_BYTES_INFLATED = 2**16
 _DEFLATE, _SHUFFLE = 1, 2
 
 
+class Placement(Protocol):
+    """Where and how a variable's numbers lie."""
+
+    @property
+    def least_read_bytes(self) -> int: ...
+
+    def read_into(self, path: Path, target: np.ndarray, box: Box) -> None: ...
+
+
 @dataclass(frozen=True, kw_only=True)
 class Strided:
     """Uncompressed numbers at known places in the file."""
@@ -35,6 +44,7 @@ class Strided:
     offset: int
     strides: tuple[int, ...]
     dtype: np.dtype
+    least_read_bytes = 2**18
 
     def read_into(self, path: Path, target: np.ndarray, box: Box) -> None:
         start = self.offset + sum([part.start * step for part, step in zip(box, self.strides)])
@@ -93,15 +103,17 @@ class Hdf5:
     name: str
     filters: tuple[int, ...]
     chunk_bytes: int
+    inflates: bool
+    """Whether we inflate its chunks ourselves."""
+    least_read_bytes = 2**19
 
     def read_into(self, path: Path, target: np.ndarray, box: Box) -> None:
         import h5py
 
-        is_deflated = self.filters in ((_DEFLATE,), (_SHUFFLE, _DEFLATE))
         deflated = []
         with HDF5_LOCK, h5py.File(path, "r", rdcc_nbytes=0) as file:
             dataset = file[self.name]
-            if not is_deflated or self.chunk_bytes < _LEAST_BYTES_INFLATED:
+            if not self.inflates:
                 target[...] = dataset[box]
                 return
             dtype, chunks = dataset.dtype, dataset.chunks
@@ -140,13 +152,28 @@ class Library:
     """Any other variable of a NetCDF-4 file."""
 
     name: str
+    least_read_bytes = 2**23
 
     def read_into(self, path: Path, target: np.ndarray, box: Box) -> None:
         with open_library(path) as file:
-            target[...] = file[self.name][box or ...]
+            read_by_library(file[self.name], target, box)
 
 
-Layout = Strided | Hdf5 | Library
+def read_by_library(variable: Any, target: np.ndarray, box: Box) -> None:
+    """One step at a time along the unlimited dims, unless only the first dim is one.
+
+    Where a variable stops short of such a dim, the NetCDF library packs the values that it has
+    at the start of the box, and so in other cells.
+    """
+    dims = variable.get_dims() if hasattr(variable, "get_dims") else ()
+    unlimited = {axis for axis, dim in enumerate(dims) if dim.isunlimited()}
+    stepped = unlimited if unlimited - {0} else set()
+    steps = [
+        [slice(i, i + 1) for i in range(part.start, part.stop)] if axis in stepped else [part]
+        for axis, part in enumerate(box)
+    ]
+    for part in product(*steps):
+        target[_from(part, [each.start for each in box]) or ...] = variable[part or ...]
 
 
 @contextmanager
@@ -165,26 +192,42 @@ def open_library(path: Path) -> Iterator[Any]:
         yield file
 
 
-def hdf5_layouts(path: Path, shapes: dict[str, tuple[int, ...]]) -> dict[str, Layout]:
+def hdf5_layouts(path: Path, shapes: dict[str, tuple[int, ...]]) -> dict[str, Placement]:
     """The layouts of these variables of a NetCDF-4 file."""
     try:
         import h5py
     except ImportError:
         return {name: Library(name=name) for name in shapes}
-
-    def layout(name: str, dataset: Any) -> Layout:
-        # NetCDF pads a variable that is shorter than its dim, and renames a dim's namesake.
-        if not isinstance(dataset, h5py.Dataset) or dataset.shape != shapes[name]:
-            return Library(name=name)
-        if (offset := dataset.id.get_offset()) is not None:
-            strides = dense_strides(dataset.shape, dataset.dtype.itemsize)
-            return Strided(offset=offset, strides=strides, dtype=dataset.dtype)
-        properties = dataset.id.get_create_plist()
-        filters = tuple(properties.get_filter(i)[0] for i in range(properties.get_nfilters()))
-        if not dataset.chunks or not all(map(h5py.h5z.filter_avail, filters)):
-            return Library(name=name)
-        chunk_bytes = int(np.prod(dataset.chunks)) * dataset.dtype.itemsize
-        return Hdf5(name=name, filters=filters, chunk_bytes=chunk_bytes)
-
     with HDF5_LOCK, h5py.File(path, "r") as file:
-        return {name: layout(name, file.get(name)) for name in shapes}
+        return {k: _own_layout(file, k, shape) or Library(name=k) for k, shape in shapes.items()}
+
+
+def _own_layout(file: Any, name: str, shape: tuple[int, ...]) -> Strided | Hdf5 | None:
+    """None unless the variable is plain in every way. The library reads all others."""
+    import h5py
+
+    group, _, own_name = name.rpartition("/")
+    dataset = file.get(name)
+    is_plain = (
+        isinstance(dataset, h5py.Dataset)
+        and dataset.id.fileno == file.id.fileno  # No link leads to another file.
+        and not file.userblock_size
+        and dataset.shape == shape  # NetCDF pads a variable that is shorter than its dim.
+        and f"{group}/_nc4_non_coord_{own_name}" not in file  # Else this is a dim of its name.
+        and dataset.id.get_type() == h5py.h5t.py_create(np.dtype(dataset.dtype.str))
+    )
+    if not is_plain:
+        return None
+    properties = dataset.id.get_create_plist()
+    if properties.get_layout() == h5py.h5d.CONTIGUOUS:
+        if properties.get_external_count() or (offset := dataset.id.get_offset()) is None:
+            return None
+        strides = dense_strides(shape, dataset.dtype.itemsize)
+        return Strided(offset=offset, strides=strides, dtype=dataset.dtype)
+    filters = tuple(properties.get_filter(i)[0] for i in range(properties.get_nfilters()))
+    if not dataset.chunks or not all(map(h5py.h5z.filter_avail, filters)):
+        return None
+    chunk_bytes = int(np.prod(dataset.chunks)) * dataset.dtype.itemsize
+    is_deflated = filters in ((_DEFLATE,), (_SHUFFLE, _DEFLATE))
+    inflates = is_deflated and chunk_bytes >= _LEAST_BYTES_INFLATED
+    return Hdf5(name=name, filters=filters, chunk_bytes=chunk_bytes, inflates=inflates)

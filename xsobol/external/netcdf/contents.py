@@ -11,7 +11,13 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from xsobol.decoding.cell_labels import as_text
-from xsobol.external.netcdf.boxes import Strided, dense_strides, open_library
+from xsobol.external.netcdf.boxes import (
+    Placement,
+    Strided,
+    dense_strides,
+    open_library,
+    read_by_library,
+)
 
 CLASSIC_MARKS = (b"CDF\1", b"CDF\2", b"CDF\5")
 HDF5_MARK = b"\x89HDF\r\n\x1a\n"
@@ -34,8 +40,8 @@ class RawVariable:
     load: Callable[[], np.ndarray]
     """Works while the file is open."""
     chunks: tuple[int, ...] | None = None
-    layout: Strided | None = None
-    """Known at once for a classic file."""
+    layout: Placement | None = None
+    """Known at once, except in a NetCDF-4 file."""
     encoding: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -79,7 +85,10 @@ def _variables(group: Any, prefix: str) -> Iterator[RawVariable]:
 
 
 def _load_whole(variable: Any) -> np.ndarray:
-    return np.asarray(variable[...])
+    values = np.empty(variable.shape, object if variable.dtype is str else variable.dtype)
+    if values.size:
+        read_by_library(variable, values, tuple(slice(0, size) for size in values.shape))
+    return values
 
 
 class _ClassicHeader:

@@ -1,11 +1,11 @@
-"""A NetCDF file as a run's result, whose values stay in the file until they are read."""
+"""A NetCDF file or a Zarr store as a run's result, whose values stay there until they are read."""
 
 import os
 import pickle
 import zlib
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from math import prod
@@ -20,10 +20,12 @@ from xsobol.decoding import datasets
 from xsobol.decoding.cell_labels import as_text
 from xsobol.decoding.names import path_name
 from xsobol.decoding.run_result import Box, RunResult, decode
+from xsobol.decoding.time_units import as_a_model_gives
 from xsobol.decoding.values import Coding, decoded_attrs
-from xsobol.external.netcdf.boxes import Hdf5, Layout, Strided, hdf5_layouts
+from xsobol.external.netcdf.boxes import Placement, hdf5_layouts
 from xsobol.external.netcdf.contents import RawVariable, open_header
 from xsobol.external.run_ids import ID_NAMES
+from xsobol.external.zarr_runs import zarr_header
 
 _IN_A_FILE = {"source": "file"}
 
@@ -38,7 +40,7 @@ class FileVariable:
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     stored_dtype: np.dtype
-    layout: Layout
+    layout: Placement
     coding: Coding
 
     @property
@@ -47,7 +49,7 @@ class FileVariable:
 
     @property
     def least_read_bytes(self) -> int:
-        return {Strided: 2**18, Hdf5: 2**19}.get(type(self.layout), 2**23)
+        return self.layout.least_read_bytes
 
     def read_into(self, target: np.ndarray, box: Box) -> None:
         read_together([self], target[None], box)
@@ -92,6 +94,7 @@ def _stamp(path: Path) -> tuple[int, int]:
 
 @contextmanager
 def _refusing(path: Path) -> Iterator[None]:
+    kind = "Zarr" if path.is_dir() else "NetCDF"
     try:
         yield
     except FileNotFoundError as error:
@@ -101,9 +104,9 @@ def _refusing(path: Path) -> Iterator[None]:
     except (OSError, RuntimeError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or error
         hint = "" if isinstance(error, PermissionError) else " Is it cut short, or being written?"
-        raise ValueError(f"{path} cannot be read as NetCDF: {cause}.{hint}") from error
+        raise ValueError(f"{path} cannot be read as {kind}: {cause}.{hint}") from error
     except (ValueError, TypeError, IndexError, KeyError, OverflowError) as error:
-        raise ValueError(f"{path} cannot be read as NetCDF: {str(error).rstrip('.')}.") from error
+        raise ValueError(f"{path} cannot be read as {kind}: {str(error).rstrip('.')}.") from error
 
 
 def open_netcdf(path: Path, variables: Collection[str] = ()) -> tuple[RunResult, dict[str, Any]]:
@@ -113,7 +116,8 @@ def open_netcdf(path: Path, variables: Collection[str] = ()) -> tuple[RunResult,
     """
     with _refusing(path):
         stamp = _stamp(path)
-        with open_header(path) as (attrs, raws):
+        is_zarr = path.is_dir()
+        with nullcontext(zarr_header(path)) if is_zarr else open_header(path) as (attrs, raws):
             ids = [r for r in raws if r.path in ID_NAMES and prod(r.shape) == 1]
             stated = {raw.name: raw.load().item() for raw in ids}
             if ID_NAMES[0] in attrs:
@@ -133,12 +137,12 @@ def open_netcdf(path: Path, variables: Collection[str] = ()) -> tuple[RunResult,
                 chunks=tuple(map(min, raw.chunks or (1,) * len(raw.shape), raw.shape)),
                 stored_dtype=(dtype := raw.dtype.newbyteorder("=")),
                 layout=raw.layout or layouts[raw.path],
-                coding=Coding.of(dtype, raw.attrs, _IN_A_FILE),
+                coding=Coding.of(dtype, raw.attrs, {} if is_zarr else _IN_A_FILE),
             )
             for name, raw in outputs.items()
         }
     filled = {
-        name: replace(outline.outputs[name], values=sources[name], alias=raw.path)
+        name: as_a_model_gives(replace(outline.outputs[name], values=sources[name], alias=raw.path))
         for name, raw in outputs.items()
     }
     return replace(outline, outputs=filled, coords=dict(outline.coords)), stated
