@@ -8,7 +8,7 @@ import xarray as xr
 
 import xsobol as xs
 from tests.support import UNIT, contents
-from xsobol.external.run_files import Reading, read_result
+from xsobol.external.run_files import ReadOptions, read_result
 
 TIME = pd.date_range("2000", periods=4, name="time")
 FLOW = xr.DataArray([1.0, 2.0, 3.0, 4.0], [TIME], name="flow", attrs={"units": "mm"})
@@ -16,7 +16,7 @@ GRID = "ncols 3\nnrows 2\nxllcorner 0\nyllcorner 100\ncellsize 30\nNODATA_value 
 
 
 def read(*paths, **options):
-    return read_result(paths, Reading.of(**options))
+    return read_result(paths, ReadOptions.of(**options))
 
 
 def save(result, path, **options):

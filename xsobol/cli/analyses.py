@@ -143,6 +143,7 @@ def analyse_study(
     storage_options: dict[str, Any],
     index: Sequence[str] = (),
     missing: Sequence[str] = (),
+    header: Sequence[int] = (),
     reader: Callable[[Path], Any] | None = None,
     **options: Any,
 ) -> None:
@@ -156,10 +157,16 @@ def analyse_study(
     outputs: Outputs
     if files:
         outputs = xs.open_runs(
-            files, study=study, variables=variables, index=index, missing=missing, reader=reader
+            files,
+            study=study,
+            variables=variables,
+            index=index,
+            missing=missing,
+            header=header,
+            reader=reader,
         )
-    elif index or missing or reader:
-        raise ValueError("--index, --missing and --reader say how to read FILES. None are named.")
+    elif index or missing or header or reader:
+        raise ValueError("--index, --missing, --header and --reader are for FILES. None are named.")
     else:
         outputs = chosen_outputs(study.outputs, variables)
     present(

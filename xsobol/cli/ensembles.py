@@ -153,6 +153,7 @@ def _analyse_table(
     ignore: Sequence[str],
     index: Sequence[str],
     missing: Sequence[str],
+    header: Sequence[int],
     reader: FileReader | None,
     output: Path | None,
     report: Path | None,
@@ -168,7 +169,7 @@ def _analyse_table(
     from xsobol.cli.member_files import open_members
     from xsobol.cli.presenting import Destinations, present
     from xsobol.ensemble.members import match_members
-    from xsobol.external.run_files import Reading
+    from xsobol.external.run_files import ReadOptions
     from xsobol.report.wording import Source
 
     destinations = Destinations(output=output, report=report, overwrite=overwrite)
@@ -178,7 +179,7 @@ def _analyse_table(
         dim=dim,
         id_column=id_column,
         ignore=ignore,
-        reading=Reading.of(variables, index, missing, reader),
+        reading=ReadOptions.of(variables, index, missing, reader, header),
     )
     members = match_members(table, outputs, dim)
     source = Source(

@@ -18,7 +18,7 @@ from xsobol.decoding.values import Coding, decoded_attrs
 from xsobol.design.labels import SAMPLE
 from xsobol.external.finding import find_files
 from xsobol.external.open_runs import RUN_ID, open_runs
-from xsobol.external.run_files import Reading, format_of
+from xsobol.external.run_files import ReadOptions, format_of
 from xsobol.parsing.member_tables import read_frame, read_runs, stack_runs
 from xsobol.parsing.tables import key_of
 from xsobol.refusals import listing, require_known
@@ -33,7 +33,7 @@ def open_members(
     dim: str | None,
     id_column: str | None,
     ignore: Sequence[str],
-    reading: Reading,
+    reading: ReadOptions,
 ) -> tuple[pd.DataFrame, xr.Dataset, str]:
     """The table, the lazy outputs, and the dim along which their members lie."""
     if not path.exists():
@@ -49,6 +49,7 @@ def open_members(
             variables=reading.variables,
             index=reading.index,
             missing=reading.missing,
+            header=reading.header,
             reader=reading.reader,
         )
         if outputs.sizes[RUN_ID] == 1:
@@ -96,9 +97,9 @@ def _run_ids(labels: pd.Index) -> pd.Index:
     return pd.Index(list(map(int, varying[0])), name=labels.name)
 
 
-def _open_all_members(path: Path, dim: str, reading: Reading) -> xr.Dataset:
-    if reading.reader:
-        raise ValueError("--reader reads one member's file, so it does not go with --dim.")
+def _open_all_members(path: Path, dim: str, reading: ReadOptions) -> xr.Dataset:
+    if reading.reader or reading.header:
+        raise ValueError("--reader and --header are for one member's file, and not for --dim.")
     if path.is_dir() or format_of(path) == "netcdf":
         if reading.index:
             raise ValueError(f"--index is for tables, and {path} has dims. Leave it out.")

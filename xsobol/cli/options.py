@@ -59,6 +59,9 @@ reading_options = together(
         "--missing", multiple=True, metavar="VALUE", help="A value that means no data, as -9999."
     ),
     click.option(
+        "--header", multiple=True, type=int, metavar="LINE", help="A line that names the columns."
+    ),
+    click.option(
         "--reader",
         metavar="MODULE:FUNCTION",
         callback=_reader,

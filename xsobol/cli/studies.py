@@ -181,6 +181,7 @@ def run(
     output_files: tuple[str, ...],
     index: tuple[str, ...],
     missing: tuple[str, ...],
+    header: tuple[int, ...],
     reader: Any,
     variables: tuple[str, ...],
     timeout: float | None,
@@ -190,20 +191,29 @@ def run(
 ) -> None:
     """Make the runs that STORE lacks."""
     from xsobol.cli.engine import engine
-    from xsobol.external.run_files import Reading
+    from xsobol.external.run_files import ReadOptions
 
     if (model is None) == (command is None):
         raise ValueError("Give either --model module:function or --command.")
     if workers and scheduler:
         raise ValueError("Give either --workers or --scheduler.")
     # Numbers go to the study, which can mask them in the runs that it holds already.
-    marks = Reading.of(missing=missing)
+    marks = ReadOptions.of(missing=missing)
     codes, words = marks.codes, marks.words
     if command is None:
-        if input_files or output_files or variables or timeout or index or reader or words:
+        if (
+            input_files
+            or output_files
+            or variables
+            or timeout
+            or index
+            or header
+            or reader
+            or words
+        ):
             raise ValueError(
-                "--input-file, --output-file, --variable, --timeout, --index, --reader and words "
-                "for --missing go with --command."
+                "--input-file, --output-file, --variable, --timeout, --index, --header, --reader "
+                "and words for --missing go with --command."
             )
         function = imported("--model", str(model))
     elif options["vectorized"]:
@@ -215,6 +225,7 @@ def run(
             output=output_files,
             index=index,
             missing=words,
+            header=header,
             reader=reader,
             variables=variables,
             timeout=timeout,

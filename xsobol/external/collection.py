@@ -13,7 +13,7 @@ from xsobol.external.collector import Collector
 from xsobol.external.finding import Paths
 from xsobol.external.given_results import Delivery, Receiver
 from xsobol.external.inspection import Inspection
-from xsobol.external.run_files import FileReader, MissingMarks, Names, Reading
+from xsobol.external.run_files import FileReader, HeaderLines, MissingMarks, Names, ReadOptions
 from xsobol.external.run_table import input_columns
 from xsobol.progress import progress_bar
 from xsobol.refusals import listing
@@ -33,6 +33,7 @@ def collect(
     variables: Names = None,
     index: Names = None,
     missing: MissingMarks = None,
+    header: HeaderLines = None,
     reader: FileReader | None = None,
     on_error: OnError = "raise",
     like: int | None = None,
@@ -55,6 +56,7 @@ def collect(
         index: The columns that label a run's rows, such as its dates.
         missing: Values that mean no data, besides those that a file declares. The study keeps
             the numbers among them, and they hold for the runs that it has already.
+        header: The line of a text file that names its columns, counted from 1, or several lines.
         reader: For another format, a function from a file's path to what a model would return.
         on_error: What to do about results that cannot be read, are half written or are unlike
             the others. `"raise"` names them all. `"record"` takes the sound ones, and counts
@@ -80,7 +82,7 @@ def collect(
         >>> study.counts["done"]
         2
     """
-    reading = Reading.of(variables, index, missing, reader)
+    reading = ReadOptions.of(variables, index, missing, reader, header)
     bad = BadResults(on_error)
     located = locate(store, storage_options, write=True)
     StudyStore.open(located)  # Refuse what is no study before leaving a lease in it.

@@ -14,7 +14,7 @@ from uuid import uuid4
 
 from xsobol.decoding.names import stored_forms
 from xsobol.external.programs import STDOUT, end_of_stderr, run_program, stop_programs
-from xsobol.external.run_files import Reading, read_result
+from xsobol.external.run_files import ReadOptions, read_result
 from xsobol.parsing.columns import names_like
 from xsobol.parsing.templates import BRACES, BraceTemplate, FileTemplate, doubles_braces
 from xsobol.refusals import listing
@@ -40,6 +40,7 @@ class Command:
         variables: Which variables, columns or named values to keep; by default all.
         index: The columns that label a table's rows; by default those of dates and text.
         missing: Values that mean no data, such as `-9999` or `"M"`.
+        header: The line of a text file that names its columns, counted from 1, or several lines.
         reader: For any other format, a function from a file's path to what a model would return.
         timeout: The seconds after which a run is killed, and counts as failed.
         workdir: Where to make the runs' folders. Those of failed runs are left in it.
@@ -61,12 +62,13 @@ class Command:
     variables: str | Sequence[str] | None = None
     index: str | Sequence[str] | None = None
     missing: float | str | Sequence[float | str] | None = None
+    header: int | Sequence[int] | None = None
     reader: Callable[[Path], Any] | None = None
     timeout: float | None = field(default=None, compare=False)
     workdir: str | os.PathLike[str] | None = field(default=None, compare=False)
     _arguments: tuple[BraceTemplate, ...] = field(init=False, repr=False)
     _files: tuple[tuple[str, FileTemplate], ...] = field(init=False, repr=False)
-    _reading: Reading = field(init=False, repr=False)
+    _reading: ReadOptions = field(init=False, repr=False)
     _here: Path = field(default_factory=Path.cwd, init=False, repr=False, compare=False)
     _token: str = field(default_factory=lambda: uuid4().hex, init=False, repr=False, compare=False)
     """Marks the programs that this object and its copies start."""
@@ -90,8 +92,12 @@ class Command:
                 raise ValueError(
                     f"{name!r} must lie inside the run's own folder, or runs would share it."
                 )
-        reading = Reading.of(
-            variables=self.variables, index=self.index, missing=self.missing, reader=self.reader
+        reading = ReadOptions.of(
+            variables=self.variables,
+            index=self.index,
+            missing=self.missing,
+            reader=self.reader,
+            header=self.header,
         )
         doubled = any(map(doubles_braces, words))
         settled = {
@@ -102,6 +108,7 @@ class Command:
             "variables": reading.variables,
             "index": reading.index,
             "missing": reading.missing,
+            "header": reading.header,
         }
         for name, value in settled.items():
             object.__setattr__(self, name, value)
@@ -124,6 +131,7 @@ class Command:
             "variables": sorted(self.variables or ()),
             "index": self.index,
             "missing": sorted(self._reading.missing or (), key=str),
+            "header": self.header,
             "reader": self.reader,
         }
         return {name: value for name, value in chosen.items() if value}
@@ -131,7 +139,9 @@ class Command:
     def version_1_settings(self) -> tuple[Any, ...]:
         """What the stores of the first release know it by. Any newer option makes it another."""
         files = tuple((name, file.plain_text) for name, file in self._files)
-        newer = tuple(str(each) for each in (self.index, self.missing, self.reader) if each)
+        newer = tuple(
+            str(each) for each in (self.index, self.missing, self.reader, self.header) if each
+        )
         return self.output, self.variables, self._words, files, *newer
 
     def summary(self) -> str:

@@ -18,7 +18,13 @@ from xsobol.decoding.datasets import NOTE, could_label_member
 from xsobol.decoding.run_result import RunResult
 from xsobol.external.bad_results import BadResults
 from xsobol.external.netcdf.reading import open_netcdf
-from xsobol.external.run_files import NETCDF_SUFFIXES, WITH_HEADERS, Reading, format_of, open_result
+from xsobol.external.run_files import (
+    NETCDF_SUFFIXES,
+    WITH_HEADERS,
+    ReadOptions,
+    format_of,
+    open_result,
+)
 from xsobol.external.run_ids import PLACEHOLDER, FoundFile, ids_of, whole_ids
 from xsobol.external.run_labels import RunLabels
 from xsobol.external.zarr_runs import is_zarr
@@ -46,7 +52,7 @@ def _if_paths(given: Any) -> Sequence[PathLike] | None:
     return listed if is_list else None
 
 
-def find_files(given: Paths, reading: Reading) -> list[FoundFile]:
+def find_files(given: Paths, reading: ReadOptions) -> list[FoundFile]:
     """Each file once, in order."""
     if isinstance(given, Mapping):
         return [
@@ -112,7 +118,7 @@ def _as_regex(pattern: str, greedy: bool) -> str:
     return regex
 
 
-def _search(folder: FoundFile, reading: Reading) -> list[FoundFile]:
+def _search(folder: FoundFile, reading: ReadOptions) -> list[FoundFile]:
     """A folder's files of the first format that it has, at any depth. For a reader, all files."""
     files = sorted(_files_below(folder.path))
     if reading.reader is None:
@@ -147,7 +153,7 @@ class RunFiles:
 
     run_id: int
     paths: list[Path]
-    reading: Reading
+    reading: ReadOptions
     headers: dict[Path, RunResult]
     """Those of its NetCDF files, which were opened to find the id."""
     member_labels: RunLabels
@@ -171,7 +177,7 @@ class RunFiles:
 
 def group_by_run(
     files: Sequence[FoundFile],
-    reading: Reading,
+    reading: ReadOptions,
     bar: Any,
     bad: BadResults,
     *,

@@ -13,6 +13,7 @@ import xarray as xr
 
 from xsobol.parsing.numbers import Numbers
 from xsobol.parsing.text import lines_of
+from xsobol.parsing.text_errors import naming_options
 
 TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _MOST_GRID_BYTES = 2**29
@@ -28,6 +29,7 @@ def is_ascii_grid(head: bytes) -> bool:
     return all(word in words for word in (b"ncols", b"nrows", b"xllc", b"yllc"))
 
 
+@naming_options(has_header=False)
 def read_ascii_grid(path: Path, source: str) -> xr.DataArray:
     """The map over the centres of its cells, with NaN for its NODATA_value."""
     numbers, lines = Numbers(source), enumerate(lines_of(path, _MOST_GRID_BYTES), start=1)
@@ -46,7 +48,7 @@ def read_ascii_grid(path: Path, source: str) -> xr.DataArray:
     if rows * columns > _MOST_CELLS:
         raise ValueError(
             f"{source} has {rows * columns:,} cells, and the limit for a grid of text is "
-            f"{_MOST_CELLS:,}. Write NetCDF or GeoTIFF."
+            f"{_MOST_CELLS:,}."
         )
     values, count = np.empty(rows * columns), 0
     for part in _values(lines, numbers):

@@ -15,7 +15,7 @@ from xsobol.decoding.run_result import RunResult, decode
 from xsobol.design.labels import ITERATION, RUN, SAMPLE, STATUS
 from xsobol.external.bad_results import BadResults
 from xsobol.external.finding import RunFiles, are_paths, find_files, group_by_run
-from xsobol.external.run_files import Reading, format_of, select
+from xsobol.external.run_files import ReadOptions, format_of, select
 from xsobol.external.run_ids import ID_NAMES, PLACEHOLDER, FoundFile, whole_ids
 from xsobol.parsing.columns import find_names
 from xsobol.parsing.member_tables import NoIdColumn, read_runs, stack_runs
@@ -60,7 +60,7 @@ class Receiver:
     input_names: Sequence[str]
     """The columns of the table of runs."""
     run_count: int
-    reading: Reading
+    reading: ReadOptions
     bad: BadResults
     progress: bool | None
 
@@ -127,7 +127,7 @@ class Receiver:
     def _table_of_runs(self, file: FoundFile) -> pd.DataFrame | None:
         """None for a file that is one run's result."""
         reading = self.reading
-        if reading.reader is not None or format_of(file.path) != "text":
+        if reading.reader is not None or reading.header or format_of(file.path) != "text":
             return None
         try:
             table = read_runs(file.path, ID_NAMES, index=reading.index, missing=reading.words)

@@ -24,7 +24,7 @@ from xsobol.external.finding import Paths, RunFiles, are_paths, find_files, grou
 from xsobol.external.given_results import Delivery, under_known_names
 from xsobol.external.inspection import Inspection, matched
 from xsobol.external.netcdf.reading import are_alike, read_together
-from xsobol.external.run_files import FileReader, MissingMarks, Names, Reading
+from xsobol.external.run_files import FileReader, HeaderLines, MissingMarks, Names, ReadOptions
 from xsobol.memory import recycled_empty
 from xsobol.progress import progress_bar
 from xsobol.refusals import listing
@@ -47,6 +47,7 @@ def open_runs(
     variables: Names = None,
     index: Names = None,
     missing: MissingMarks = None,
+    header: HeaderLines = None,
     reader: FileReader | None = None,
     on_error: OnError = "raise",
     like: int | None = None,
@@ -65,6 +66,7 @@ def open_runs(
         variables: Which variables or columns to keep; by default all.
         index: The columns that label the rows of a text file.
         missing: Values that mean no data, besides those that a file declares.
+        header: The line of a text file that names its columns, counted from 1, or several lines.
         reader: For another format, a function from a file's path to what a model would return.
         on_error: What to do about results that cannot be read, are half written or are unlike
             the others. `"raise"` names them all. `"record"` takes the sound ones, and leaves
@@ -91,7 +93,7 @@ def open_runs(
         array([1., 2.])
         >>> folder.cleanup()
     """
-    reading = Reading.of(variables, index, missing, reader)
+    reading = ReadOptions.of(variables, index, missing, reader, header)
     bad = BadResults(on_error)
     if not are_paths(paths) or not (files := find_files(paths, reading)):
         raise ValueError(f"paths must name files, a folder or a pattern, not {paths!r:.60}.")

@@ -28,13 +28,14 @@ from xsobol.parsing.columns import find_names
 from xsobol.parsing.numbers import is_number
 from xsobol.parsing.tables import key_of
 from xsobol.parsing.text_results import read_text
-from xsobol.refusals import require_known, setting
+from xsobol.refusals import require_count, require_known, setting
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 WITH_HEADERS = ("netcdf", "zarr")
 """The formats whose values stay unread when a file is opened."""
 Names = str | Sequence[str] | None
 MissingMarks = float | str | Sequence[float | str] | None
+HeaderLines = int | Sequence[int] | None
 FileReader = Callable[[Path], Any]
 
 _COPIES_HELD = 3
@@ -42,13 +43,14 @@ _COPIES_HELD = 3
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reading:
+class ReadOptions:
     """The user's choices on how results are read."""
 
     variables: tuple[str, ...] | None = None
     index: tuple[str, ...] | None = None
     missing: tuple[float | str, ...] | None = None
     reader: FileReader | None = None
+    header: tuple[int, ...] | None = None
 
     @classmethod
     def of(
@@ -57,7 +59,8 @@ class Reading:
         index: Names = None,
         missing: MissingMarks = None,
         reader: FileReader | None = None,
-    ) -> "Reading":
+        header: HeaderLines = None,
+    ) -> "ReadOptions":
         if reader is not None and not callable(reader):
             raise ValueError(f"reader must be a function of a file's path, not {reader!r}.")
         marks = _listed(missing)
@@ -68,6 +71,7 @@ class Reading:
             index=tuple(map(str, _listed(index))) or None,
             missing=(*check_missing(numbers), *words) or None,
             reader=reader,
+            header=tuple(sorted({require_count("header", n) for n in _listed(header)})) or None,
         )
 
     @property
@@ -111,7 +115,7 @@ def format_of(path: Path) -> Literal["netcdf", "zarr", "numpy", "geotiff", "asci
     return "ascii grid" if gis_grids.is_ascii_grid(head) else "text"
 
 
-def read_result(paths: Sequence[Path], reading: Reading, *, source: str | None = None) -> Any:
+def read_result(paths: Sequence[Path], reading: ReadOptions, *, source: str | None = None) -> Any:
     """One run's files, decoded and in memory, as a model would return them.
 
     Raises:
@@ -124,7 +128,7 @@ def read_result(paths: Sequence[Path], reading: Reading, *, source: str | None =
 
 def open_result(
     paths: Sequence[Path],
-    reading: Reading,
+    reading: ReadOptions,
     *,
     source: str | None = None,
     headers: Mapping[Path, RunResult] = {},
@@ -153,7 +157,7 @@ def open_result(
         raise ValueError(f"{subject} cannot be used: {error}.") from None
 
 
-def _open_file(path: Path, reading: Reading, source: str) -> RunResult:
+def _open_file(path: Path, reading: ReadOptions, source: str) -> RunResult:
     if reading.reader is not None:
         try:
             result = reading.reader(path)
@@ -175,7 +179,12 @@ def _open_file(path: Path, reading: Reading, source: str) -> RunResult:
             return decode(gis_grids.read_ascii_grid(path, source))
     return decode(
         read_text(
-            path, source, index=reading.index, variables=reading.variables, missing=reading.words
+            path,
+            source,
+            index=reading.index,
+            variables=reading.variables,
+            missing=reading.words,
+            header=reading.header,
         )
     )
 
@@ -195,7 +204,7 @@ def _load_numpy(path: Path, source: str) -> np.ndarray | dict[str, np.ndarray]:
     return {name: saved[name] for name in saved.dtype.names} if saved.dtype.names else saved
 
 
-def _by_column(frame: pd.DataFrame, reading: Reading, source: str) -> Any:
+def _by_column(frame: pd.DataFrame, reading: ReadOptions, source: str) -> Any:
     """A reader's table is one array, as a model's is, unless columns are chosen from it."""
     if reading.index:
         frame = frame.set_index(find_names(reading.index, list(frame), f"column of {source},"))

@@ -19,6 +19,7 @@ from xsobol.parsing.numbers import Numbers
 from xsobol.parsing.table_layout import Layout
 from xsobol.parsing.tables import unguarded
 from xsobol.parsing.text import Text, lines_in, without_comment
+from xsobol.parsing.text_errors import TextError
 
 _MOST_COLUMNS_FOR_PANDAS = 2000
 """It works column by column, which is slow for wider tables."""
@@ -30,7 +31,7 @@ _LINES_COMPARED = 6
 _LAST_NUMBER = re.compile(r"\d+(?:\.(\d*))?([eEdD][+-]?\d*)?$")
 
 
-class RaggedError(ValueError):
+class RaggedError(TextError):
     """A line has more or fewer values than the table has columns."""
 
 
@@ -156,14 +157,15 @@ class _Reader:
 
     def _ragged(self, line: int, count: int) -> RaggedError:
         if count < self.width:
-            remedy = "Was it cut short? If it is no row of the table, put # before it."
+            remedy = "If it is no row of the table, put # before it."
         elif self.separator == ",":
             remedy = "If commas separate the columns, numbers need decimal points."
         else:
             remedy = "Put quotes around text that holds the separator."
         return RaggedError(
             f"{self.source}, line {line} has {count} values, but the table has {self.width} "
-            f"columns. {remedy}"
+            f"columns.{' Was it cut short?' if count < self.width else ''}",
+            remedy,
         )
 
     def _numbers(self, fields: Sequence[str], line: int) -> list[float]:

@@ -2,9 +2,10 @@
 
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 import pandas as pd
@@ -17,8 +18,9 @@ from xsobol.parsing.numbers import Numbers, is_number
 from xsobol.parsing.table_layout import Layout
 from xsobol.parsing.tables import key_of
 from xsobol.parsing.text import Text
+from xsobol.parsing.text_errors import TextError
 from xsobol.parsing.units import split_units
-from xsobol.refusals import listing, require_known, setting
+from xsobol.refusals import require_known, setting
 
 MOST_TABLE_BYTES = 2**28
 ROW = "row"
@@ -37,6 +39,8 @@ class Columns:
     units: dict[str, str]
     faults: dict[str, str]
     """Why a column cannot be used. What was no number in it is NaN."""
+    repeated: dict[str, str]
+    """The heading of each column whose only fault is that another has it too."""
 
     def require_sound(self, names: Iterable[str]) -> None:
         for name in names:
@@ -89,8 +93,7 @@ def read_columns(
     assert layout.header
     headings = [unicodedata.normalize("NFC", heading) for heading in layout.header]
     names = [name or (f"column_{i + 1}" if i else ROW) for i, name in enumerate(headings)]
-    if doubled := [name for name, count in Counter(names).items() if count > 1]:
-        raise ValueError(f"{text.source} has the columns {listing(doubled)} twice. Rename one.")
+    names, repeated = _numbered(names)
     indexed = {names.index(name) for name in find_names(index, names, f"column of {text.source},")}
     if not headings[0] and layout.kinds[0] is not Kind.GAP:
         indexed.add(0)
@@ -111,10 +114,17 @@ def read_columns(
     kept = [i for i in sorted(found) if headings[i] or not pd.isna(found[i]).all()]
     for i in kept:
         if i and not headings[i] and layout.separator != " ":
-            raise ValueError(
-                f"{text.source} has values under no name, in column {i + 1}. Name it. If commas "
-                "separate the columns, numbers need decimal points."
-            )
+            faults[names[i]] = f"{text.source} has values under no name, in column {i + 1}."
+            # Then the other columns are wrong too.
+            if layout.separator == "," and i not in body.labels and not (found[i] % 1 > 0).any():
+                raise TextError(
+                    f"{faults[names[i]]} Were decimal commas taken for separators?",
+                    "Name the column, or use decimal points.",
+                )
+    twins = {
+        name: f"{text.source} has the column {heading!r} twice or more. One is called {name!r}."
+        for name, heading in repeated.items()
+    }
     in_row = dict(enumerate(layout.units))
     units = {names[i]: in_row.get(i) or split_units(headings[i])[1] for i in kept}
     return Columns(
@@ -122,8 +132,21 @@ def read_columns(
         values={names[i]: found[i] for i in kept},
         labels=[names[i] for i in kept if i in body.labels],
         units={name: each for name, each in units.items() if each},
-        faults=faults,
+        faults=twins | faults,
+        repeated={k: heading for k, heading in repeated.items() if k not in faults},
     )
+
+
+def _numbered(names: Sequence[str]) -> tuple[list[str], dict[str, str]]:
+    """Columns that share a heading become `null_1` and `null_2`. Also gives their headings."""
+    counts, numbered, repeated = Counter(names), [], {}
+    numbers: dict[str, Iterator[int]] = defaultdict(lambda: count(1))
+    for name in names:
+        free = (f"{name}_{n}" for n in numbers[name] if f"{name}_{n}" not in counts)
+        numbered.append(next(free) if counts[name] > 1 else name)
+        if counts[name] > 1:
+            repeated[numbered[-1]] = name
+    return numbered, repeated
 
 
 def _misfit_among(labels: np.ndarray) -> str | None:

@@ -1,6 +1,7 @@
 """Whether a line names the columns of the rows below it, or gives their units."""
 
 import re
+from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,7 +28,7 @@ class Line:
     separator: str
     fields: list[str]
     missing: Collection[str]
-    is_first_of_its_width: bool
+    is_first_of_its_width: bool = False
 
     @cached_property
     def kinds(self) -> list[Kind]:
@@ -90,6 +91,37 @@ def fitted_names(line: Line, rows: Sequence[Line]) -> list[str] | None:
     return _cut_as_rows_are(line, rows) if line.separator == " " else None
 
 
+def stacked_names(upper: Line, line: Line, names: Sequence[str]) -> list[str]:
+    """The names, with each that repeats led by the one above it or to its left, as `HRU 7 mean`."""
+    if line.separator != " " or len(upper.fields) == len(names):
+        above = [*upper.fields, *[""] * len(names)]
+    else:
+        above = _over_repeats(upper, names)
+    counts, stacked, last = Counter(names), [], ""
+    for name, word in zip(names, above):
+        last = word or last
+        stacked.append(f"{last} {name}".strip() if name and counts[name] > 1 else name or word)
+    return stacked
+
+
+def _over_repeats(upper: Line, names: Sequence[str]) -> list[str]:
+    """Between blanks, the nth heading above belongs to the nth column of each name."""
+    words, counts = with_units_joined(upper.fields), Counter(names)
+    seen: Counter[str] = Counter()
+    above = []
+    for name in names:
+        above.append(words[seen[name]] if counts[name] == len(words) else "")
+        seen[name] += 1
+    return above
+
+
+def is_indented_under(line: Line, header: Line) -> bool:
+    """Whether it has words under some columns but not the first, as only units have."""
+    indent, first = len(line.text) - len(line.text.lstrip()), _WORDS.search(header.text)
+    is_fewer = line.separator == " " and len(line.fields) < len(header.fields)
+    return is_fewer and line.is_all_names and first is not None and indent > first.end()
+
+
 def units_by_column(units: Line, line: Line, header: Sequence[str]) -> list[str]:
     if line.separator != " " or len(units.fields) == len(header):
         return [bare_units(each) for each in units.fields]
@@ -97,10 +129,12 @@ def units_by_column(units: Line, line: Line, header: Sequence[str]) -> list[str]
         given = iter(units.fields)
         return [bare_units(next(given, "")) if name else "" for name in header]
     # Where some columns have none, each stands under its name.
-    spans = {match[0]: match.span() for match in _WORDS.finditer(line.text)}
+    spans: dict[str, list[tuple[int, int]]] = defaultdict(list)
+    for match in _WORDS.finditer(line.text):
+        spans[match[0]].append(match.span())
     words = list(_WORDS.finditer(units.text))
     found = []
-    for start, end in (spans.get(name, (0, 0)) for name in header):
+    for start, end in (spans[name].pop(0) if spans[name] else (0, 0) for name in header):
         under = [word[0] for word in words if word.start() < end and start < word.end()]
         found.append(bare_units(" ".join(under)))
     return found

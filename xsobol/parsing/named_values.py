@@ -86,7 +86,4 @@ def with_units(value: float, units: str) -> float | xr.DataArray:
 
 def require_few_outputs(count: int, source: str) -> None:
     if count > MOST_OUTPUTS:
-        raise ValueError(
-            f"{source} names more outputs than the limit of {MOST_OUTPUTS:,}. Write them as one "
-            "column of a table, with their names in another."
-        )
+        raise ValueError(f"{source} names more outputs than the limit of {MOST_OUTPUTS:,}.")

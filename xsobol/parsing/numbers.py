@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 
 from xsobol.cautions import DataWarning, warn
+from xsobol.parsing.text_errors import TextError
 
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[edq]([+-]?\d+))?", re.ASCII)
 # Fortran leaves out the E before an exponent of three digits, and none is beyond 324.
@@ -71,26 +72,23 @@ class Numbers:
             return float("nan")
         if _INFINITE.fullmatch(plain):
             return float(plain)
-        raise ValueError(
-            f"{self.source}, line {line}: {text.strip()[:40]!r} is not a number. Write each "
-            "number apart and plainly, without units or thousands separators."
-        )
+        raise ValueError(f"{self.source}, line {line}: {text.strip()[:40]!r} is not a number.")
 
     def finish(self) -> None:
         point, comma = self._point, self._comma
         if comma.example and point.example:
-            raise ValueError(
-                f"{self.source} has both {comma.example} and {point.example}. Use one "
-                "decimal mark throughout, and no thousands separators."
+            raise TextError(
+                f"{self.source} has both {comma.example} and {point.example}.",
+                "Use one decimal mark throughout, and no thousands separators.",
             )
         if comma.example and not (comma.is_decimal or self.commas_are_usual):
-            raise ValueError(
-                f"{self.source}: the comma of {comma.example} could mark decimals or thousands. "
-                "Use decimal points, and no thousands separators."
+            raise TextError(
+                f"{self.source}: the comma of {comma.example} could mark decimals or thousands.",
+                "Use decimal points, and no thousands separators.",
             )
         if point.example and not self.has_decimal_points:
             warn(
                 f"{self.source}: the point of {point.example} is read as a decimal point, but "
-                "between semicolons it could mark thousands. If it does, remove it.",
+                "between semicolons it could mark thousands.",
                 DataWarning,
             )

@@ -13,6 +13,7 @@ from typing import Any
 
 from xsobol.cautions import DataWarning, warn
 from xsobol.parsing.text import Text, blocks_of, require_size
+from xsobol.parsing.text_errors import TextError
 from xsobol.refusals import listing
 
 MOST_UNPACKED_BYTES = 2**25
@@ -25,6 +26,7 @@ def open_table(
     most_bytes: int,
     *,
     source: str | None = None,
+    titles: int = 0,
     fits: Callable[[Text], bool] = lambda text: True,
 ) -> Text:
     """A text file, or the first sheet of a workbook that fits."""
@@ -33,19 +35,19 @@ def open_table(
     with path.open("rb") as file:
         is_zip = file.read(4) == b"PK\3\4"
     if not is_zip:
-        return Text.of(blocks_of(path, most_bytes), source)
+        return Text.of(blocks_of(path, most_bytes), source, titles=titles)
     sheets = {name: text for name, text in _sheets(path).items() if text.strip()}
     fitting = [name for name, text in sheets.items() if fits(Text.of([text], source))]
     if len(fitting) > 1:
         warn(
             f"Only the sheet {fitting[0]!r} of {source} is read, and not {listing(fitting[1:])}. "
-            "To read another, move it to the front.",
+            "The first that fits is the one that counts.",
             DataWarning,
         )
     if not sheets:
         raise ValueError(f"{source} is empty.")
     name = (fitting or list(sheets))[0]
-    return Text.of([sheets[name]], f"{source}, sheet {name!r}")
+    return Text.of([sheets[name]], f"{source}, sheet {name!r}", titles=titles)
 
 
 def _sheets(path: Path) -> dict[str, str]:
@@ -64,8 +66,9 @@ def _sheets(path: Path) -> dict[str, str]:
                 shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
                 return {sheet.title: _with_tabs(sheet) for sheet in shown}
     except Exception as error:  # A damaged workbook can raise anything.
-        raise ValueError(
-            f"{path} is not text, and cannot be read as an Excel workbook: {error}. Save it as CSV."
+        raise TextError(
+            f"{path} is not text, and cannot be read as an Excel workbook: {error}.",
+            "Save it as CSV.",
         ) from error
 
 

@@ -11,14 +11,15 @@ from xsobol.parsing.headers import (
     could_name,
     fitted_names,
     gives_units,
+    is_indented_under,
     is_pandas_header,
+    stacked_names,
     units_by_column,
     with_units_joined,
 )
 from xsobol.parsing.tables import key_of, unguarded
-from xsobol.parsing.text import HEAD_LINES, Text, without_comment
+from xsobol.parsing.text import Text, without_comment
 from xsobol.parsing.units import split_units
-from xsobol.refusals import setting
 
 _BLANKS = "".join(SEPARATORS)
 
@@ -57,7 +58,8 @@ def find_layout(text: Text, hints: Hints) -> Layout:
     bare = [without_comment(line) for line in text.head]
     used = [each for each in SEPARATORS[:-1] if any(each in line for line in bare)]
     if not any(line.strip().strip(_BLANKS) for line in bare):
-        raise ValueError(f"{text.source} is empty.")
+        state = "holds no table" if text.head_limit else "is empty"
+        raise ValueError(f"{text.source} {state}{text.head_limit}.")
     searches = [_Search(text, bare, separator, hints) for separator in (*used, " ")]
     for search in searches if hints.names else ():
         if layout := search.by_names():
@@ -112,7 +114,7 @@ class _Search:
             if keys.isdisjoint(map(key_of, known)):
                 continue
             below = [each for each in self.lines if each.number > line.number]
-            units = below.pop(0) if below and gives_units(below[0]) else None
+            units = below.pop(0) if below and _are_units(below[0], line) else None
             if not below:
                 if len(names) > 1 and not line.values:
                     return self._layout(names, line, units, below)
@@ -146,7 +148,7 @@ class _Search:
 
         at = self._above_faulty_rows(first, width)
         units = None
-        if at and gives_units(above[at]) and could_name(above[at - 1], rows):
+        if at and _are_units(above[at], above[at - 1]) and could_name(above[at - 1], rows):
             units, at = above[at], at - 1
         elif at and self._is_row(self.lines, at, above[at - 1]):
             at -= 1
@@ -154,8 +156,7 @@ class _Search:
         if not could_name(line, rows):
             raise ValueError(
                 f"{self.text.source}, line {line.number}: {line.text.strip()[:60]!r} is neither a "
-                f"header nor a row of the table of {width} columns below it. Name each column, "
-                f"put # before the line, or read the file with {setting('reader')}."
+                f"header nor a row of the table of {width} columns below it."
             )
         below = self.lines[at + 1 + bool(units) :]
         return self._layout(fitted_names(line, rows), line, units, below)
@@ -191,7 +192,7 @@ class _Search:
             votes[len(line.fields)] += min(1, values) if is_prose else 10 * values
         if not votes.total():
             shown = self.lines[0].text.strip()[:60] if self.lines else ""
-            where = f" in its first {HEAD_LINES} lines" if len(self.text.head) == HEAD_LINES else ""
+            where = self.text.head_limit
             raise ValueError(f"{self.text.source} holds no numbers{where}. It begins {shown!r}.")
         return votes.most_common(1)[0][0]
 
@@ -199,7 +200,7 @@ class _Search:
         """The place of the first line that has values, and no name above another line's value."""
         fitting = [line for line in self.lines if len(line.fields) == width]
         filled = [line for line in fitting if line.values]
-        kinds = _column_kinds(filled[1:] or filled, width)
+        kinds = column_kinds(filled[1:] or filled, width)
 
         def is_clean(line: Line) -> bool:
             return len(line.fields) == width and not any(
@@ -236,6 +237,8 @@ class _Search:
         above = units or line
         rows = [row for row in rows if not line or row.fields != line.fields]
         titles = [each for each in self.lines if line and each.number < line.number]
+        if header and line and titles and _tells_apart(titles[-1], line, header):
+            header = stacked_names(titles.pop(), line, header)
         oddities = sum(row.kinds.count(Kind.BOTCHED) for row in rows)
         if header is None:  # `peak 12,5` is hardly the value 5 of `peak 12`.
             oddities += sum(bool(re.search(r"\s\d+$", row.fields[0])) for row in rows)
@@ -244,7 +247,7 @@ class _Search:
         return Layout(
             separator=self.separator,
             start=above.number if above else 0,
-            kinds=_column_kinds(rows, width),
+            kinds=column_kinds(rows, width),
             header=header and [unguarded(name) for name in header],
             units=units_by_column(units, line, header) if units and line and header else [],
             titles=titles,
@@ -252,7 +255,24 @@ class _Search:
         )
 
 
-def _column_kinds(rows: Sequence[Line], width: int) -> list[Kind]:
+def _are_units(line: Line, header: Line) -> bool:
+    return gives_units(line) or is_indented_under(line, header)
+
+
+def _tells_apart(upper: Line, line: Line, names: Sequence[str]) -> bool:
+    """Whether the line above a header is part of it: names repeat without it, and not with it."""
+
+    def repeat(names: Sequence[str]) -> bool:
+        return len(set(filter(None, names))) < sum(map(bool, names))
+
+    is_aligned = line.separator != " " and len(upper.fields) == len(line.fields)
+    is_next = upper.number == line.number - 1
+    return (
+        is_aligned and is_next and repeat(names) and not repeat(stacked_names(upper, line, names))
+    )
+
+
+def column_kinds(rows: Sequence[Line], width: int) -> list[Kind]:
     """One number makes a column one of numbers, so that a word in it is a fault."""
     kinds = []
     for column in zip(*(row.kinds[:width] for row in rows if len(row.fields) >= width)):

@@ -9,12 +9,15 @@ from pathlib import Path
 
 from xsobol.cautions import DataWarning, warn
 from xsobol.parsing.numbers import is_number
+from xsobol.parsing.text_errors import TextError
 
 MOST_LINE_LENGTH = 2**25
 _BLOCK_LENGTH = 2**20
 HEAD_LINES = 300
+_MOST_COMMENTS = 10_000
 _FEWEST_HEAD_LINES = 5
 _HEAD_LENGTH = 2**18
+_LONGEST_CLOSING = 500
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -29,6 +32,9 @@ _COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _QUOTED_OR_HASH = re.compile(r'"[^"]*"|#')
 _QUOTED_FIELD = re.compile(r'(?<![^,;\t\n])"(?:[^"]|"")*+"(?![^,;\t\n])')
 _SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A)")
+_CLOSING_LINE = re.compile(
+    r"(?<=\n)[ \t*]*(:end\w*|end( of [a-z ]+)?|eof|done|finished)[.!]?[\s*,;]*\Z", re.IGNORECASE
+)
 _LAST_WORD = re.compile(r"([^\s,;|=]*)(\s*)$")
 
 
@@ -54,7 +60,7 @@ def encoding_of(path: Path) -> str | None:
             if head[offset::2].count(0) > len(head) / 4 > 8 * head[1 - offset :: 2].count(0):
                 return encoding
         if b"\0" in head or head.startswith(b"PK\3\4"):
-            raise ValueError(f"{path} is not text. Save a spreadsheet as CSV or .xlsx first.")
+            raise TextError(f"{path} is not text.", "Save a spreadsheet as CSV or .xlsx first.")
         decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
         found: set[str] = set()
         while head:
@@ -71,7 +77,7 @@ def blocks_of(path: Path, most_bytes: int) -> Iterator[str]:
     require_size(path, most_bytes)
     encoding = encoding_of(path)
     if encoding is None:
-        raise ValueError(f"{path} is neither UTF-8 nor cp1252 throughout. Save it as UTF-8.")
+        raise TextError(f"{path} is neither UTF-8 nor cp1252 throughout.", "Save it as UTF-8.")
     is_guessed = encoding == "cp1252"
     try:
         with path.open(encoding=encoding) as file:
@@ -85,13 +91,13 @@ def blocks_of(path: Path, most_bytes: int) -> Iterator[str]:
                     is_guessed = False
                     warn(
                         f"{path} is not UTF-8, and in the encoding cp1252 it has the word "
-                        f"{garbled[0][:20]!r}. If that is garbled, save the file as UTF-8.",
+                        f"{garbled[0][:20]!r}. If that is garbled, so are names like it.",
                         DataWarning,
                     )
                 block = block.replace("\ufeff", "").replace("\x1a", "")
                 yield _COLOUR.sub("", block) if "\x1b" in block else block
     except UnicodeError as error:
-        raise ValueError(f"{path} is not valid {encoding} text. Save it as UTF-8.") from error
+        raise TextError(f"{path} is not valid {encoding} text.", "Save it as UTF-8.") from error
 
 
 def lines_in(block: str) -> list[str]:
@@ -115,19 +121,37 @@ class Text:
     """Blocks of whole lines."""
     ends_line: bool
     """Whether the head's last line has its newline."""
+    head_limit: str
+    """If the head is not all of the text, words that say so, as " in its first 300 lines"."""
 
     @classmethod
-    def of(cls, blocks: Iterable[str], source: str) -> "Text":
+    def of(cls, blocks: Iterable[str], source: str, *, titles: int = 0) -> "Text":
+        """So many `titles` do not count towards the head's limit, and nor do opening comments."""
         head: list[str] = []
-        blocks, length = _with_a_line_for_each_row(blocks), 0
-        block, ends_line = "", True
-        while len(head) < _FEWEST_HEAD_LINES or (len(head) < HEAD_LINES and length < _HEAD_LENGTH):
-            if not (block := block or next(blocks, "")):
+        blocks = _without_closing_line(_with_a_line_for_each_row(blocks))
+        block, at, length, ends_line = "", 0, 0, True
+        while (count := len(head) - titles) < HEAD_LINES:
+            if count >= _FEWEST_HEAD_LINES and length >= _HEAD_LENGTH:
                 break
-            line, newline, block = block.partition("\n")
+            if at >= len(block):
+                block, at = next(blocks, ""), 0
+                if not block:
+                    break
+            end = block.find("\n", at) + 1
+            line = block[at : end - 1] if end else block[at:]
+            at, ends_line = end or len(block), bool(end)
             head.append(line)
-            length, ends_line = length + len(line), bool(newline)
-        return cls(source=source, head=head, rest=_after(block, blocks), ends_line=ends_line)
+            is_opening = not count and titles < _MOST_COMMENTS and line.lstrip()[:1] in ("", "#")
+            titles += is_opening
+            length += 0 if is_opening or count < 0 else len(line)
+        more = block[at:] or next(blocks, "")
+        return cls(
+            source=source,
+            head=head,
+            rest=_after(more, blocks),
+            ends_line=ends_line,
+            head_limit=f" in its first {len(head):,} lines, which is the limit" if more else "",
+        )
 
     def lines(self) -> Iterator[str]:
         yield from self.head
@@ -143,6 +167,19 @@ def _with_a_line_for_each_row(blocks: Iterable[str]) -> Iterator[str]:
             block += next(blocks, "") if block.count('"') % 2 else ""
             block = _QUOTED_FIELD.sub(lambda field: field[0].replace("\n", " "), block)
         yield block
+
+
+def _without_closing_line(blocks: Iterator[str]) -> Iterator[str]:
+    """Some programs close a table with a word such as `end`."""
+    last = next(blocks, "")
+    for block in blocks:
+        if len(block) < _LONGEST_CLOSING:
+            last += block
+        else:
+            yield last
+            last = block
+    closing = _CLOSING_LINE.search(last, max(0, len(last) - _LONGEST_CLOSING))
+    yield last[: closing.start()] if closing else last
 
 
 def _after(first: str, others: Iterator[str]) -> Iterator[str]:

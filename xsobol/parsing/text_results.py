@@ -17,6 +17,7 @@ from xsobol.parsing.columns import (
     ROW,
     Columns,
     find_names,
+    names_like,
     read_columns,
     typed_labels,
     variables_setting,
@@ -24,10 +25,12 @@ from xsobol.parsing.columns import (
     words_of,
 )
 from xsobol.parsing.fields import Kind, is_complaint, kind_of, split
+from xsobol.parsing.given_header import layout_under
 from xsobol.parsing.named_values import holds_pairs, read_pairs, require_few_outputs, with_units
 from xsobol.parsing.sheets import open_table
 from xsobol.parsing.table_layout import Hints, Layout, find_layout
 from xsobol.parsing.text import Text, without_comment
+from xsobol.parsing.text_errors import naming_options
 from xsobol.parsing.units import bare_units, is_units
 from xsobol.refusals import setting
 
@@ -36,6 +39,7 @@ _TWO_WHOLE_NUMBERS = re.compile(r"\s*[+-]?\d+,(\d+)\s*")
 Result = np.ndarray | xr.DataArray | dict[str, Any]
 
 
+@naming_options()
 def read_text(
     path: Path,
     source: str | None = None,
@@ -43,6 +47,7 @@ def read_text(
     index: Sequence[str] | None = None,
     variables: Sequence[str] | None = None,
     missing: Sequence[float | str] | None = None,
+    header: Sequence[int] | None = None,
 ) -> Result:
     """Bare numbers give an array. Named columns, or lines of `name = value`, give a dict.
 
@@ -52,15 +57,19 @@ def read_text(
         index: The columns that label the rows; by default those of dates and text.
         variables: The columns or names to keep; by default all.
         missing: Codes for no data. Only the words among them are replaced here.
+        header: The numbers of the lines that name the columns; by default they are looked for.
 
     Raises:
         ValueError: If the text has no reading, or more than one.
     """
     index, variables, words = list(index or ()), list(variables or ()), words_of(missing)
-    text = open_table(path, MOST_TABLE_BYTES, source=source)
-    if not index and holds_pairs(text, variables):
+    text = open_table(path, MOST_TABLE_BYTES, source=source, titles=max(header or [0]))
+    if header:
+        layout = layout_under(text, header, words)
+    elif not index and holds_pairs(text, variables):
         return read_pairs(text, variables, words)
-    layout = find_layout(text, Hints(names=[*index, *variables], missing=words))
+    else:
+        layout = find_layout(text, Hints(names=[*index, *variables], missing=words))
     if layout.header:
         if not (index or variables):
             _check_titles(layout, text.source)
@@ -81,8 +90,8 @@ def read_text(
         return _named_rows(body, text, variables)
     if index or variables:
         raise ValueError(
-            f"{text.source} has no header that names {(index or variables)[0]!r}. Add one, or "
-            f"leave out {setting('index')} and {variables_setting()}."
+            f"{text.source} has no header that names {(index or variables)[0]!r}"
+            f"{text.head_limit}. Check {setting('index')} and {variables_setting()}."
         )
     return _dated_rows(body, text.source) if body.labels else _bare_numbers(body, text, layout)
 
@@ -114,9 +123,14 @@ def _check_titles(layout: Layout, source: str) -> None:
 def _from_columns(columns: Columns, index: Sequence[str], variables: Sequence[str]) -> Result:
     source, values = columns.source, columns.values
     labels = {name: values[name] for name in columns.labels}
+    columns.require_sound(
+        k for k, heading in columns.repeated.items() if names_like(heading, variables)
+    )
     outputs = find_names(variables, values, f"variable of {source},")
     outputs = outputs or [name for name in values if name not in labels]
-    columns.require_sound(outputs if variables else values)
+    columns.require_sound(
+        [k for k in outputs if k not in columns.repeated] if variables else values
+    )
     if worded := [name for name in outputs if name in labels]:
         raise ValueError(f"The column {worded[0]!r} of {source} holds labels, and no results.")
     if not outputs or not (rows := len(values[outputs[0]])):
@@ -136,8 +150,8 @@ def _from_columns(columns: Columns, index: Sequence[str], variables: Sequence[st
     others = {} if variables else {k: v for k, v in labels.items() if k not in (*index, *dims)}
     row_dim = "line" if ROW in (*outputs, *others) else ROW
     blank, grid = _blank_result(dims, others, rows=rows, row_dim=row_dim)
-    for name in blank.coords.keys() & columns.units.keys():
-        blank[name].attrs["units"] = columns.units[str(name)]
+    for label in blank.coords.keys() & columns.units.keys():
+        blank[label].attrs["units"] = columns.units[str(label)]
 
     result = {}
     for name in outputs:
@@ -177,7 +191,7 @@ def _named_rows(body: Body, text: Text, variables: Sequence[str]) -> Result:
         raise ValueError(f"{source} holds a message and no result: {first!r}.")
     require_few_outputs(len(names), source)
     if repeat := first_repeat({"the name": names}):
-        raise ValueError(f"{source} has two lines with {repeat}. Give each value its own name.")
+        raise ValueError(f"{source} has two lines with {repeat}.")
     units = map(bare_units, others[0]) if others else [""] * len(names)
     result = dict(zip(names, map(with_units, body.numbers[:, 0].tolist(), units)))
     return {k: result[k] for k in find_names(variables, result, f"variable of {source},") or result}
@@ -190,7 +204,7 @@ def _has_more_columns(body: Body) -> bool:
 def _dated_rows(body: Body, source: str) -> xr.DataArray:
     labels = list(with_clocks_joined(body.labels).values())
     if len(labels) > 1 or kind_of(labels[0][0]) is not Kind.DATE or not body.number_columns:
-        raise ValueError(f"{source} has words among its numbers, but no header. Add one.")
+        raise ValueError(f"{source} has words among its numbers, but no header.")
     times = typed_labels(labels[0])
     dim = ROW if first_repeat({"time": times}) else "time"
     table = xr.DataArray(body.numbers, {"time": (dim, times)}, (dim, "column"))
@@ -210,8 +224,11 @@ def _bare_numbers(body: Body, text: Text, layout: Layout) -> np.ndarray:
     if layout.separator == "," and all(pairs := list(map(_TWO_WHOLE_NUMBERS.fullmatch, lines))):
         doubt = f"{text.source}: the comma of {lines[0].strip()!r} could be part of one number"
         if any(len(pair[1]) > 1 and pair[1][0] == "0" for pair in pairs if pair):
-            raise ValueError(f"{doubt}. Use decimal points, and no thousands separators.")
-        warn(f"{doubt}, but is read as between two. A header settles it.", DataWarning)
+            raise ValueError(f"{doubt}.")
+        warn(
+            f"{doubt}, but is read as between two. If that is wrong, use {setting('reader')}.",
+            DataWarning,
+        )
     return values.squeeze()
 
 
