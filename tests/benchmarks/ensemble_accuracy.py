@@ -3,6 +3,8 @@
 `python -m tests.benchmarks.ensemble_accuracy`. Name cases on the command line to run only those.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -10,6 +12,7 @@ from scipy import stats
 
 import xsobol as xs
 from tests.benchmarks.timing import main
+from tests.ensemble import kinds_of_ensemble as kinds
 
 REPEATS = 100
 SIZES = (100, 500, 2000)
@@ -106,5 +109,49 @@ def floors():
             print(f"  {method.__name__:6}{kind:16}", found.to_series().round(3).to_dict())
 
 
+def by_kind(repeats=40):
+    print(f"\nOver {repeats} ensembles of each kind, for a sum and for a product of 4 of 8 inputs")
+    print("Flagged. Of the rest: inert inputs above the floor, coverage, and the worst mean error")
+    many = pd.DataFrame(np.random.default_rng(1).random((200_000, 8)), columns=kinds.NAMES)
+    measures = {
+        "pawn": "pawn",
+        "delta": "delta",
+        "correlation_ratio": "first_order",
+        "regress": "src",
+    }
+    truths = {}
+    for model, shares in [
+        (kinds.linear, kinds.LINEAR_SHARES),
+        (kinds.product, kinds.PRODUCT_SHARES),
+    ]:
+        truths[model] = {"first_order": shares, "src": shares**0.5}
+        for name in ("pawn", "delta"):
+            found = getattr(xs, name)(many, model(many), interval=None)[name].values
+            truths[model][name] = np.where(np.arange(8) < 4, found, 0)
+    for kind in (*kinds.FAIR, *kinds.REPEATING, *kinds.UNFIT):
+        tables = [kinds.table_of(kind, seed) for seed in range(repeats)]
+        for method, name in measures.items():
+            with warnings.catch_warnings(action="ignore", category=xs.ResultWarning):
+                found = [getattr(xs, method)(t, np.c_[*(m(t) for m in truths)]) for t in tables]
+            truth = xr.DataArray([each[name] for each in truths.values()], dims=("dim_1", "factor"))
+            line = _summary(xr.concat(found, "repeat"), name, truth)
+            print(f"  {kind.__name__:28}{method:18} n {found[0].n:4} {line}", flush=True)
+
+
+def _summary(found, name, truth):
+    flagged = found.doubtful.any(["factor", "dim_1"])
+    line, found = f"flagged {flagged.mean():.2f}", found.sel(repeat=~flagged)
+    if flagged.all():
+        return line
+    low, high = found[f"{name}_ci"].transpose("bound", ...)
+    covered = ((low <= truth + 1e-9) & (truth - 1e-9 <= high)).mean(["repeat", "factor"]).min()
+    error = abs((found[name] - truth).mean("repeat")).isel(factor=slice(4)).max()
+    line += f", covered {covered:.2f}, error {error:.3f}"
+    if "above_noise" in found:
+        inert = found.above_noise.isel(factor=slice(4, None))
+        line += f", above {inert.mean(['repeat', 'factor']).max():.2f}"
+    return line
+
+
 if __name__ == "__main__":
-    main([coverage, floors])
+    main([coverage, floors, by_kind])

@@ -120,3 +120,20 @@ def test_an_input_may_be_converted_after_the_runs(design):
     found = xs.regress(design.assign(rain=design.rain * 25.4), design.rain + design.soil)
     assert found.r2 == pytest.approx(1)
     assert json.loads(found.attrs["distributions"])["rain"] == "not recorded"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["ensemble", "saltelli"])
+def test_a_design_and_its_run_table_give_the_same(measure, scheme):
+    inputs = INPUTS | {"k": xs.Input((0, 1), coords={"x": [0, 1], "y": [0]}), "fixed": 2.0}
+    groups = {"land": ["soil", "k"]}
+    design = xs.sample(
+        inputs, 32 if scheme == "saltelli" else 64, scheme=scheme, groups=groups, rng=0
+    )
+    flow = (design.rain * design.soil + design.k.sum(["x", "y"])).compute()
+    table = xs.run_table(design)
+    by_id = pd.Series(flow.values.ravel(), table.index)
+    expected = measure(design, flow)
+    for found in (measure(table, by_id), measure(table[::-1], flow)):
+        xr.testing.assert_allclose(found[measure.main], expected[measure.main], atol=1e-6)
+        assert found.attrs == expected.attrs

@@ -145,12 +145,3 @@ def test_the_floor_of_cells_without_ties_is_the_known_critical_value():
     expected = stats.kstwobign.ppf(0.95) * (2 / 200) ** 0.5 / 2
     found = xs.pawn(table, outputs, dim="member")
     np.testing.assert_allclose(found.noise_floor, expected, rtol=0.05)
-
-
-def test_delta_warns_of_sobol_points():
-    design = xs.sample({"a": (0, 1), "b": (0, 1)}, 64, scheme="ensemble", rng=0)
-    with pytest.warns(UserWarning, match="assume random members"):
-        xs.delta(design, design.a)
-    members = design.sel(run="A", drop=True)
-    with pytest.warns(UserWarning, match="assume random members"):
-        xs.delta(members, members.a, dim="iteration")

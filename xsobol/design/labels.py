@@ -108,7 +108,9 @@ def run_coordinate(runs: Iterable[object], factors: Sequence[str], **origin: str
     return record_on(xr.Variable(RUN, text_array(runs)), record)
 
 
-def require_one_sample(design: xr.Dataset, output: xr.DataArray, dim: Hashable) -> None:
+def require_one_sample(
+    design: xr.Dataset, output: xr.DataArray | xr.Dataset, dim: Hashable
+) -> None:
     """Refuse inputs and outputs whose coordinate says that they were drawn differently."""
     ours, theirs = recorded_on(design, dim), recorded_on(output, dim)
     for key in ("sampler", "seed"):

@@ -5,7 +5,6 @@ from typing import Unpack, overload
 
 import xarray as xr
 
-from xsobol.cautions import ResultWarning, warn
 from xsobol.design.sampling import Rng
 from xsobol.ensemble.distances import FLOOR_RANK, Delta
 from xsobol.ensemble.measuring import NOISE_FIELDS, Ensemble, EnsembleKeywords
@@ -79,7 +78,7 @@ def delta(
             an option is unknown or does not apply.
 
     Warns:
-        UserWarning: If the table is a design of Sobol' points, on which small values are unsound.
+        ResultWarning: If the members cannot give this measure. `doubtful` is then set.
 
     References:
         Borgonovo (2007), Reliability Engineering and System Safety 92, 771-784.
@@ -87,7 +86,7 @@ def delta(
     Examples:
         >>> import xsobol as xs
         >>> inputs = {"a": (0, 1), "b": (0, 1)}
-        >>> design = xs.sample(inputs, 256, scheme="ensemble", sampler="lhs", rng=0)
+        >>> design = xs.sample(inputs, 256, scheme="ensemble", rng=0)
         >>> xs.delta(design, design.a**4).above_noise.values
         array([ True, False])
     """
@@ -99,20 +98,16 @@ def delta(
         rng=rng,
         resamples=resamples,
     )
-    ensemble = Ensemble.of(table, outputs, dim, options, has_noise_floor=True)
+    bins = None if bins is None else require_count("bins", bins, 2)
+    fewest = Delta.fewest_for(bins)
+    ensemble = Ensemble.of(table, outputs, dim, options, has_noise_floor=True, unrelated=fewest)
     measure = Delta(
         levels=ensemble.levels,
         shuffles=ensemble.shuffles(FLOOR_RANK),
-        bins=None if bins is None else require_count("bins", bins, 2),
+        bins=bins,
+        terms=ensemble.terms_if_even(),
     )
     ensemble.require_members(measure.fewest_members, "Use fewer bins, or more members.")
-    if ensemble.members.origin.get("sampler") == "sobol":
-        warn(
-            "delta's correction for chance and its noise floor assume random members, and these "
-            "are Sobol' points. Values under about 0.2 may be far off, and wrongly ranked. Use "
-            "pawn or emulate on these runs, or sample with sampler='lhs'.",
-            ResultWarning,
-        )
     return ensemble.measured(
         measure,
         fields={"delta": Field((FACTOR,), "Borgonovo's delta"), **NOISE_FIELDS},

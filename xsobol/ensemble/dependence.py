@@ -33,7 +33,9 @@ def dependent_pairs(
     correlation between a line or a parabola in the ranks of each, or between any functions of
     categories.
     """
-    functions = {name: _functions(values) for name, values in table.items() if values.nunique() > 1}
+    functions = {
+        name: functions_of(values) for name, values in table.items() if values.nunique() > 1
+    }
     pairs = list(combinations(functions, 2))
     if not pairs or independent < 5:
         return {}
@@ -67,12 +69,12 @@ def constrained_together(table: pd.DataFrame, independent: int) -> list[Hashable
     return [numbers.columns[i] for i in np.argsort(-weights) if weights[i] > weights.max() / 3]
 
 
-def _functions(values: pd.Series) -> Array:
+def functions_of(values: pd.Series, degree: int = _DEGREE) -> Array:
     """Orthonormal functions of a column with mean 0, as (member, function)."""
     codes = np.unique(values, return_inverse=True)[1]
     if values.dtype.kind in "biuf":
         ranks = stats.rankdata(values) / len(values)
-        raw = np.vander(ranks, 1 + min(_DEGREE, codes.max()), increasing=True)
+        raw = np.vander(ranks, 1 + min(degree, codes.max()), increasing=True)
     else:
         raw = np.column_stack([np.ones(len(codes)), np.eye(codes.max() + 1)[codes, 1:]])
     return np.linalg.qr(raw)[0][:, 1:]

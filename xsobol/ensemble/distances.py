@@ -16,6 +16,8 @@ from scipy import special
 from xsobol.array_types import Array, NamedArrays
 from xsobol.ensemble import distance_kernels as kernels
 from xsobol.ensemble.bins import Levels
+from xsobol.ensemble.dependence import normal_scores
+from xsobol.ensemble.even_spread import Terms
 from xsobol.ensemble.replicates import Measure, by_pattern
 
 PawnStatistic = Literal["median", "mean", "max"]
@@ -50,6 +52,14 @@ class SortedCells:
         ordered = np.take_along_axis(self.values, self.order.view(np.intp), axis=1)
         return (ordered[:, 1:] == ordered[:, :-1]).mean(axis=1) > _FEW_TIES
 
+    def in_order_of(self, other: Array) -> "SortedCells":
+        """Each cell's values, ties and all, handed out by the ranks of (member, cell)."""
+        order, values = np.argsort(other.T, axis=1), np.empty_like(self.values)
+        ordered = np.take_along_axis(self.values, self.order.view(np.intp), axis=1)
+        np.put_along_axis(values, order, ordered, axis=1)
+        order = np.ascontiguousarray(order).view(np.uintp)
+        return replace(self.without_replicates(), values=values, order=order)
+
     def without_replicates(self, cells: Array | slice = slice(None)) -> "SortedCells":
         none = np.empty((len(self.shifts), 0))
         return replace(self, values=self.values[cells], order=self.order[cells], shifts=none)
@@ -67,6 +77,10 @@ class Distance(Measure):
     pooled_by_variance = False
 
     @property
+    def of_ranks(self) -> bool:
+        return True
+
+    @property
     def inputs(self) -> int:
         return len(self.levels)
 
@@ -80,6 +94,13 @@ class Distance(Measure):
     @abstractmethod
     def _distances(self, cells: SortedCells, bins: Array, sizes: Array) -> Array:
         """The measure as (replicate, row, cell), for `bins` of these `sizes` as (row, member)."""
+
+    def _of_inputs(self, cells: SortedCells, present: Array) -> Array:
+        """The measure of the real inputs, as (replicate, input, cell)."""
+        found = np.empty((1 + cells.shifts.shape[1], self.inputs, len(cells.values)))
+        for inputs, bins, sizes in self._alike(self._bins_for(present.sum()), present):
+            found[:, inputs] = self._distances(cells, bins, sizes)
+        return found
 
     def _underestimate(self, cells: SortedCells, present: Array, estimate: Array) -> Array:
         """How far the truth may lie above the estimate, besides by chance."""
@@ -99,12 +120,11 @@ class Distance(Measure):
     ) -> NamedArrays:
         members, size = values.shape
         cells = SortedCells.of(values, weights[1:, present])
-        found = np.empty((len(weights), self.inputs, size))
+        found = self._of_inputs(cells, present)
         dummies = np.empty((len(self.shuffles), self.inputs, size))
         # The noise of pooled cells depends on how alike they are, which only real dummies show.
         is_plain = np.zeros(size, bool) if pooled else ~cells.have_ties()
-        for inputs, bins, sizes in self._alike(self._bins_for(members), present):
-            found[:, inputs] = self._distances(cells, bins, sizes)
+        for inputs, _, sizes in self._alike(self._bins_for(members), present):
             dummies[:, inputs] = self._dummies(cells, present, sizes, is_plain)[:, None]
         under = self._underestimate(cells, present, found[0])
         return {self.statistics[0]: found, _DUMMIES: dummies, _UNDER: under}
@@ -212,17 +232,46 @@ class Delta(Distance):
     """
 
     bins: int | None
+    terms: Terms | None
+    """For evenly spread members, to show how much the other inputs add to each input's table."""
 
     statistics = ("delta",)
 
+    @staticmethod
+    def fewest_for(bins: int | None) -> int:
+        return 2 * (bins or 10)
+
     @property
     def fewest_members(self) -> int:
-        return 2 * (self.bins or 10)
+        return self.fewest_for(self.bins)
 
     def _bins_for(self, members: int) -> int:
         return self.bins or round(1.5 * members ** (1 / 3))
 
-    def _distances(self, cells: SortedCells, bins: Array, sizes: Array, coarser: int = 1) -> Array:
+    def _of_inputs(self, cells: SortedCells, present: Array) -> Array:
+        if self.terms is None:
+            return super()._of_inputs(cells, present)
+        scores = np.zeros((len(present), len(cells.values)))
+        scores[present] = normal_scores(cells.values.T)
+        fit = self.terms.fitted_to(scores, present[:, None])
+        # Shuffled, the residuals no longer depend on any input.
+        shuffle = self.shuffles[0][present[self.shuffles[0]]]
+        noise = (scores - fit.whole)[np.roll(shuffle, 1)][np.argsort(shuffle)]
+        found = np.empty((1 + cells.shifts.shape[1], self.inputs, len(cells.values)))
+        for position, levels in enumerate(self.levels):
+            bins, sizes = levels.binned(self._bins_for(present.sum()), present)
+            others = fit.without(position)[present]
+            unaffected = cells.in_order_of(others + noise)
+            known = 1 - (noise.var(axis=0) / (others + noise).var(axis=0)).clip(max=1) ** 2
+            found[:, position] = self._distances(
+                cells, bins[None].astype(np.uint32), sizes, null=(unaffected, np.nan_to_num(known))
+            )[:, 0]
+        return found
+
+    def _raw(
+        self, cells: SortedCells, bins: Array, sizes: Array, coarser: int
+    ) -> tuple[Array, Array, Array]:
+        """The tables' distances as (row, cell), the members' influence and the classes' counts."""
         (size, members), replicates = cells.values.shape, cells.shifts.shape[1]
         classes = np.empty((size, members), np.uint32)
         counts = np.empty((size, max(2, round(members ** (1 / 3)) // coarser)), np.int64)
@@ -230,9 +279,25 @@ class Delta(Distance):
         raw = np.empty((size, len(bins)))
         influence = np.empty((*raw.shape, members if replicates else 0), np.float32)
         kernels.run(kernels.table_distances, classes, counts, bins, sizes, raw, influence)
+        return raw.T, influence, counts
 
+    def _distances(
+        self,
+        cells: SortedCells,
+        bins: Array,
+        sizes: Array,
+        coarser: int = 1,
+        null: tuple[SortedCells, Array] | None = None,
+    ) -> Array:
+        """`null` is the cells as they would be without this input, and how far that is known."""
+        (size, members), replicates = cells.values.shape, cells.shifts.shape[1]
+        raw, influence, counts = self._raw(cells, bins, sizes, coarser)
+        chance = _distance_by_chance(sizes, counts)
+        if null:
+            unaffected, known = null
+            by_others = self._raw(unaffected, bins, sizes, coarser)[0]
+            chance = np.sqrt(known * by_others**2 + (1 - known) * chance**2)
         # Noise adds to the distance about as the sides of a right angle do.
-        raw, chance = raw.T, _distance_by_chance(sizes, counts)
         index = np.sqrt(np.maximum(raw**2 - chance**2, 0) / (1 - chance**2))
         if not replicates:
             return index[None]

@@ -89,7 +89,7 @@ def _joined_by_ties(families: Array, codes: Array) -> Array:
     rows = np.unique(families, return_index=True)[1]
     distinct = codes[rows]
     levels = distinct.max(axis=0) + 1
-    with_ties = (levels >= FEWEST_FAMILIES) & (levels < len(rows))
+    with_ties = (levels >= FEWEST_FAMILIES) & (levels < len(rows)) & ~_have_a_heap(distinct)
     columns = [column for column in np.argsort(-levels, kind="stable") if with_ties[column]]
     while len(columns) > 1:
         joined, used = distinct[:, columns[0]], columns[:1]
@@ -111,7 +111,15 @@ def _joined_by_ties(families: Array, codes: Array) -> Array:
 
 def _continuous_columns(table: pd.DataFrame) -> Array:
     numbers = table.select_dtypes("number").sort_index(axis=1)
-    return numbers.loc[:, numbers.nunique() > max(len(table) / 4, FEWEST_FAMILIES)].to_numpy(float)
+    has_many = numbers.nunique() > max(len(table) / 4, FEWEST_FAMILIES)
+    values = numbers.loc[:, has_many].to_numpy(float)
+    return values[:, ~_have_a_heap(values)]
+
+
+def _have_a_heap(values: Array) -> Array:
+    """Members that share a column's usual value, such as 0, are still separate draws."""
+    largest = [np.unique(column, return_counts=True)[1].max() for column in values.T]
+    return 4 * np.array(largest) > len(values)
 
 
 def _stretches_of_a_chain(values: Array) -> Array | None:

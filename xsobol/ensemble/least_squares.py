@@ -7,8 +7,10 @@ import numpy as np
 from scipy import stats
 
 from xsobol.array_types import Array, NamedArrays
+from xsobol.ensemble.even_spread import Terms
 from xsobol.ensemble.replicates import Measure, by_pattern, deviations
 
+_TAKEN_OFF = "taken off for chance"
 _FEWEST_FOR_A_SLOPE = 4
 _HEAVY_KURTOSIS = 6
 """Twice a normal output's. `tests/benchmarks/ensemble_accuracy.py` shows what that flags."""
@@ -27,9 +29,14 @@ class Regression(Measure):
     table: Array
     """The inputs, as (member, input)."""
     rank: bool
+    families: Array
 
     statistics = ("src", "src_magnitude", "r2", "r2_adjusted")
     pooled_by_variance = True
+
+    @property
+    def of_ranks(self) -> bool:
+        return self.rank
 
     @property
     def inputs(self) -> int:
@@ -56,10 +63,14 @@ class Regression(Measure):
         inverse = np.linalg.inv(np.where(solvable, among_inputs, np.eye(self.inputs)))
         src = np.where(solvable, inverse @ with_output, np.nan)
         r2 = (src * with_output).sum(axis=1, keepdims=True)
+        # A fit follows a family's members together, so each family counts once in its luck.
+        families = self.families[present]
+        draws = (weights @ (1 / np.bincount(families)[families]))[:, None, None]
+        left = freedom - count + draws
         return {
             "src": np.where(varies, src, np.nan),
             "r2": r2,
-            "r2_adjusted": 1 - (1 - r2) * (count - 1) / freedom,
+            "r2_adjusted": np.where(left > 0.5, 1 - (1 - r2) * (draws - 1) / left, np.nan),
         }
 
     def conclude(self, results: NamedArrays) -> NamedArrays:
@@ -98,12 +109,16 @@ class CorrelationRatio(Measure):
 
     bins: list[list[tuple[Array, Array]]]
     """For each input and bin: its members, and their places across it from -1/2 to 1/2."""
+    terms: Terms | None
+    """For evenly spread members, to take the other inputs' effects out of each input's bins."""
 
     statistics = ("first_order",)
     pooled_by_variance = True
 
     @classmethod
-    def of(cls, columns: list[Array], bin_numbers: list[Array]) -> "CorrelationRatio":
+    def of(
+        cls, columns: list[Array], bin_numbers: list[Array], terms: Terms | None
+    ) -> "CorrelationRatio":
         def across(values: Array) -> Array:
             has_slope = len(values) >= _FEWEST_FOR_A_SLOPE and np.any(values != values[0])
             return _standardised(values) if has_slope else np.zeros(len(values))
@@ -112,7 +127,7 @@ class CorrelationRatio(Measure):
         for column, numbers in zip(columns, bin_numbers):
             members = np.split(np.argsort(numbers), np.cumsum(np.bincount(numbers))[:-1])
             bins.append([(inside, across(column[inside])) for inside in members])
-        return cls(bins=bins)
+        return cls(bins=bins, terms=terms)
 
     @property
     def inputs(self) -> int:
@@ -122,26 +137,41 @@ class CorrelationRatio(Measure):
         valid, y = deviations(values)
         y = y / np.abs(y).max(axis=0)
         count = weights @ valid
-        of_the_mean = (weights @ y) ** 2 / count
-        spread = weights @ y**2 - of_the_mean
+        spread = weights @ y**2 - (weights @ y) ** 2 / count
         spread[spread <= 1e-12] = np.nan
+        fit = self.terms.fitted_to(np.nan_to_num(y), valid > 0) if self.terms else None
 
-        indices = []
-        for bins in self.bins:
+        indices, taken_off = [], []
+        own, own_spread, of_the_mean = y, spread, (weights @ y) ** 2 / count
+        for position, bins in enumerate(self.bins):
+            if fit:
+                own = (y - fit.whole + fit.seen_from(position)) * valid
+                of_the_mean = (weights @ own) ** 2 / count
+                own_spread = weights @ own**2 - of_the_mean
             explained, terms = -of_the_mean, np.zeros_like(count)
             for members, x in bins:
-                squares, used = _line_fit(x, y[members], valid[members], weights[:, members])
+                squares, used = _line_fit(x, own[members], valid[members], weights[:, members])
                 explained += squares
                 terms += used
             # Noise alone would explain some: this is Kelley's (1935) epsilon squared.
-            unexplained = (1 - explained / spread) * (count - 1) / (count - terms)
-            indices.append(np.where(count > terms, 1 - unexplained, np.nan))
+            by_chance = (own_spread - explained) * (terms - 1) / (count - terms)
+            indices.append(np.where(count > terms, (explained - by_chance) / spread, np.nan))
+            taken_off.append(by_chance[0] / spread[0])
         found = {"first_order": np.stack(indices, axis=1)}
+        if fit and len(weights) > 1:
+            found[_TAKEN_OFF] = np.stack(taken_off)
         if len(weights) > 1:
             # A sample that lacks the tail's largest values shows neither them nor their error.
             kurtosis = count[0] * np.square(y**2).sum(axis=0) / spread[0] ** 2
             found["heavy_tailed"] = kurtosis > _HEAVY_KURTOSIS
         return found
+
+    def conclude(self, results: NamedArrays) -> NamedArrays:
+        """On evenly spread members the residuals may cancel too, and then add nothing by chance."""
+        if (taken_off := results.pop(_TAKEN_OFF, None)) is not None:
+            low, high = results["first_order_ci"]
+            results["first_order_ci"] = np.stack([low, high + taken_off])
+        return results
 
 
 def _line_fit(x: Array, y: Array, valid: Array, weights: Array) -> tuple[Array, Array]:

@@ -1,19 +1,21 @@
 """The inputs of a plain table, as checked columns."""
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsobol.design.labels import ITERATION, RUN
-from xsobol.refusals import listing
+from xsobol.design.labels import ITERATION, RUN, element_name
+from xsobol.refusals import listing, on_command_line, setting
 
 Table: TypeAlias = pd.DataFrame | xr.Dataset
 
+_Small = TypeVar("_Small", xr.Dataset, xr.Variable)
 _STATUSES = ("pending", "done", "failed", "skipped")
 
 
@@ -56,7 +58,16 @@ def whole_frame(table: Table, dim: Hashable) -> pd.DataFrame:
     if names.has_duplicates:
         doubled = dict.fromkeys(names[names.duplicated()])
         raise ValueError(f"The table has the inputs {listing(doubled)} twice. Keep one of each.")
+    if describing_runs(table):
+        return table.rename(columns=_as_in_results)
     return table
+
+
+def _as_in_results(column: Hashable) -> Hashable:
+    """`run_table` writes an element's place without spaces, as in `k[0,1]`."""
+    if match := re.fullmatch(r"(.+)\[([0-9]+(?:,[0-9]+)+)\]", str(column)):
+        return element_name(match[1], list(map(int, match[2].split(","))))
+    return column
 
 
 def describing_runs(table: pd.DataFrame) -> list[Hashable]:
@@ -73,14 +84,18 @@ def _dataset_as_frame(table: xr.Dataset, dim: Hashable) -> pd.DataFrame:
     for name, values in table.data_vars.items():
         if values.dims != (own_dim,):
             raise ValueError(f"Input {name!r} must have the one dim {dim!r}, not {values.dims}.")
-    # A table is small, so it is read here and now, unless a cluster may be holding it.
-    on_cluster = dask.config.get("scheduler", None) == "dask.distributed"
-    loaded = table.reset_coords(drop=True).compute(scheduler=None if on_cluster else dask.get)
+    loaded = read_now(table.reset_coords(drop=True))
     columns = {name: values.values for name, values in loaded.data_vars.items()}
     frame = pd.DataFrame(columns, index=table.indexes.get(own_dim))
     for key in ("units", "long_name"):
         frame.attrs[key] = {k: str(v.attrs[key]) for k, v in table.items() if key in v.attrs}
     return frame
+
+
+def read_now(small: _Small) -> _Small:
+    """Inputs and labels are read here and now, unless a cluster may be holding them."""
+    on_cluster = dask.config.get("scheduler", None) == "dask.distributed"
+    return small.compute(scheduler=None if on_cluster else dask.get)
 
 
 def columns_of(frame: pd.DataFrame) -> tuple[Column, ...]:
@@ -111,7 +126,7 @@ def checked_values(name: str, values: pd.Series) -> np.ndarray:
     if lacking.any():
         raise ValueError(
             f"Input {name!r} has missing or infinite values, in the members "
-            f"{listing(values.index[lacking], 3)}. Drop those members."
+            f"{listing(values.index[lacking], 3)}. Drop those members{_or_ignore(name)}."
         )
     if is_number:
         return values.to_numpy(np.float64)
@@ -119,9 +134,14 @@ def checked_values(name: str, values: pd.Series) -> np.ndarray:
         raise ValueError(f"Input {name!r} is complex. Give its two parts as two inputs.")
     text = np.array([v.decode() if isinstance(v, bytes) else str(v) for v in values])
     if len(text) > 2 and len(np.unique(text)) == len(text):
+        as_labels = setting("id", name) if on_command_line.get() else f"table.set_index({name!r})"
         raise ValueError(
             f"Input {name!r} is no number, and has another value in each member, such as "
-            f"{listing(text[:2])}. If it labels the members, use table.set_index({name!r}). "
-            "Otherwise convert it to numbers, or drop it."
+            f"{listing(text[:2])}. If it labels the members, use {as_labels}. Otherwise convert "
+            f"it to numbers{_or_ignore(name) or ', or drop it'}."
         )
     return text
+
+
+def _or_ignore(name: str) -> str:
+    return f", or leave it out with {setting('ignore', name)}" if on_command_line.get() else ""

@@ -6,6 +6,7 @@ import numpy as np
 
 from xsobol.array_types import Array, NamedArrays
 from xsobol.ensemble.replicates import WholeCells, deviations, finite_values
+from xsobol.ensemble.wild_members import WildAlarm
 
 
 @dataclass(frozen=True)
@@ -13,6 +14,7 @@ class Spread(WholeCells):
     """A reduction over the finite members. Quantiles interpolate as NumPy's do."""
 
     quantiles: tuple[float, ...]
+    alarm: WildAlarm
 
     @property
     def state_bytes_per_cell(self) -> int:
@@ -24,6 +26,7 @@ class Spread(WholeCells):
     @np.errstate(all="ignore")
     def finish(self, state: Array) -> NamedArrays:
         values = finite_values(state)
+        self.alarm.check(values)
         count = (~np.isnan(values)).sum(axis=0)
         squares = (deviations(values)[1] ** 2).sum(axis=0)
         return {

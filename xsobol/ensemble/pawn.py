@@ -80,6 +80,9 @@ def pawn(
         ValueError: If the members do not match or are too few for the bins, an input has gaps, or
             an option is unknown or does not apply.
 
+    Warns:
+        ResultWarning: If the members cannot give this measure. `doubtful` is then set.
+
     References:
         Pianosi and Wagener (2018), Environmental Modelling and Software 108, 197-207.
 
@@ -99,7 +102,7 @@ def pawn(
         rng=rng,
         resamples=resamples,
     )
-    ensemble = Ensemble.of(table, outputs, dim, options, has_noise_floor=True)
+    ensemble = Ensemble.of(table, outputs, dim, options, has_noise_floor=True, unrelated=2 * bins)
     measure = Pawn(
         levels=ensemble.levels,
         shuffles=ensemble.shuffles(FLOOR_RANK),

@@ -102,6 +102,9 @@ def regress(
         ValueError: If the members do not match, an input is no finite number, or an option is
             unknown or does not apply.
 
+    Warns:
+        ResultWarning: If the members cannot give this measure. `doubtful` is then set.
+
     References:
         Homma and Saltelli (1996), Reliability Engineering and System Safety 52, 1-17.
 
@@ -127,7 +130,7 @@ def regress(
             )
     table = np.stack([column.values for column in ensemble.members.columns], axis=1)
     return ensemble.measured(
-        Regression(table=table, rank=rank),
+        Regression(table=table, rank=rank, families=ensemble.families),
         fields=_REGRESSION_FIELDS,
         attrs={"method": "regression", "rank": int(rank)},
     )
@@ -191,6 +194,9 @@ def correlation_ratio(
         ValueError: If the members do not match or are no more than the bins, an input has gaps,
             or an option is unknown or does not apply.
 
+    Warns:
+        ResultWarning: If the members cannot give this measure. `doubtful` is then set.
+
     References:
         Kelley (1935), for the correction, which is known as epsilon squared.
 
@@ -209,13 +215,14 @@ def correlation_ratio(
         rng=rng,
         resamples=resamples,
     )
-    ensemble = Ensemble.of(inputs, outputs, dim, options, renumbered=True)
+    fewest = 0 if bins is None else require_count("bins", bins, 2) + 1
+    ensemble = Ensemble.of(inputs, outputs, dim, options, renumbered=True, unrelated=fewest)
+    ensemble.require_members(fewest, "Use fewer bins.")
     if bins is None:
         bins = max(2, round(ensemble.members.size**0.5 / 2))
-    else:
-        ensemble.require_members(require_count("bins", bins, 2) + 1, "Use fewer bins.")
     columns = [column.values for column in ensemble.members.columns]
-    measure = CorrelationRatio.of(columns, [each.binned(bins)[0] for each in ensemble.levels])
+    bin_numbers = [each.binned(bins)[0] for each in ensemble.levels]
+    measure = CorrelationRatio.of(columns, bin_numbers, ensemble.terms_if_even())
     return ensemble.measured(
         measure, fields={}, attrs={"method": "correlation ratio", "bins": bins}
     )

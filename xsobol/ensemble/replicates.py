@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from xsobol.array_types import Array, NamedArrays
+from xsobol.ensemble.wild_members import WildAlarm
 from xsobol.reduce import intervals
 from xsobol.reduce.cells import cells_with_same_gaps, is_constant
 from xsobol.reduce.intervals import Statistic
@@ -28,6 +29,11 @@ class Measure(ABC):
     """The estimates that have replicates, and so get intervals. The main one is first."""
     pooled_by_variance: ClassVar[bool]
     """Whether a cell counts in proportion to its variance, as it should for a share of it."""
+
+    @property
+    def of_ranks(self) -> bool:
+        """If so, a wild member does no harm."""
+        return False
 
     @property
     @abstractmethod
@@ -109,6 +115,9 @@ class MeasureReduction(WholeCells):
     confidence: float
     weights: Array
     """Each member's weight in each replicate, as (replicate, member)."""
+    doubted: Array
+    """The inputs that are in doubt in every cell."""
+    alarm: WildAlarm | None
 
     @property
     def state_bytes_per_cell(self) -> int:
@@ -137,6 +146,9 @@ class MeasureReduction(WholeCells):
         }
         values[:, is_constant(values, block.dtype, axis=0)] = np.nan
 
+        is_wild = self.alarm.check(values) if self.alarm else np.zeros(values.shape[1], bool)
+        summary["doubtful"] = self.doubted[:, None] | is_wild
+
         found = self.measure.estimate(values, self.weights, pooled=pooled)
         names = [name for name in self.measure.statistics if name in found]
         statistics = {name: Statistic(found.pop(name), count[:, None]) for name in names}
@@ -154,4 +166,6 @@ class MeasureReduction(WholeCells):
             if method := self.resampling.method:
                 interval = intervals.from_replicates(statistic, method, self.confidence)
                 results |= named_interval(name, estimate, interval)
-        return self.measure.conclude(results | found.extras)
+        # Pooled cells are in doubt where the doubtful ones hold most of the weight.
+        doubtful = {"doubtful": found.extras["doubtful"] > 0.5}
+        return self.measure.conclude(results | found.extras | doubtful)

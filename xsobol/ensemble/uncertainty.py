@@ -1,7 +1,7 @@
 """`uncertainty`: how much the output itself varies, in every cell."""
 
-from collections.abc import Hashable, Sequence
-from functools import partial
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial, wraps
 from numbers import Real
 from typing import Any, TypeAlias, overload
 
@@ -10,12 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from xsobol.design.labels import ITERATION, RUN
-from xsobol.design.unfinished import unfinished_runs
+from xsobol.design.unfinished import unfinished_along, unfinished_runs
 from xsobol.ensemble.design_runs import base_runs, lazily, stack_runs
 from xsobol.ensemble.measuring import MEMBERS_USED
+from xsobol.ensemble.member_labels import with_label_coords
 from xsobol.ensemble.member_outputs import OneOutput, SeveralOutputs, as_labelled, member_dim
 from xsobol.ensemble.members import Members, Table, match_members
 from xsobol.ensemble.output_spread import Spread
+from xsobol.ensemble.wild_members import WildAlarm
 from xsobol.reduce import results
 from xsobol.reduce.graph import reduce_iterations
 from xsobol.reduce.job import Job
@@ -37,8 +39,31 @@ _FIELDS = {
 }
 
 
+_MOST_QUANTILES_LISTED = 9
+"""A longer array with a row for each member is taken for outputs."""
 Quantiles: TypeAlias = float | Sequence[float]
-_DEFAULT_QUANTILES = (0.05, 0.5, 0.95)
+
+
+def _table_may_come_first(measure: Callable[..., Result]) -> Callable[..., Any]:
+    @wraps(measure)
+    def in_either_order(*arguments: Any, **options: Any) -> Result:
+        if arguments and ("outputs" in options or _begin_with_a_table(arguments)):
+            return measure(*arguments[1:], table=arguments[0], **options)
+        return measure(*arguments, **options)
+
+    return in_either_order
+
+
+def _begin_with_a_table(arguments: Sequence[Any]) -> bool:
+    """Whether the second argument is outputs, and not quantiles."""
+    if len(arguments) < 2 or not isinstance(arguments[0], Table):
+        return False
+    first, second = arguments[:2]
+    if isinstance(second, xr.DataArray | xr.Dataset | pd.Series | pd.DataFrame):
+        return True
+    sizes = first.shape[:1] if isinstance(first, pd.DataFrame) else first.sizes.values()
+    rows = np.shape(second)[0] if np.ndim(second) else 0
+    return rows > _MOST_QUANTILES_LISTED and rows in sizes
 
 
 @overload
@@ -57,8 +82,13 @@ def uncertainty(
 def uncertainty(
     table: Table, outputs: SeveralOutputs, quantiles: Quantiles = ..., *, dim: Hashable | None = ...
 ) -> xr.DataTree: ...
-def uncertainty(  # type: ignore[misc]
-    table: Any = None, outputs: Any = None, quantiles: Any = None, *, dim: Hashable | None = None
+@_table_may_come_first
+def uncertainty(
+    outputs: Any,
+    quantiles: Quantiles = (0.05, 0.5, 0.95),
+    *,
+    dim: Hashable | None = None,
+    table: Table | None = None,
 ) -> Result:
     """The output's mean, spread and quantiles in every cell. Lazy outputs give a lazy result.
 
@@ -66,11 +96,11 @@ def uncertainty(  # type: ignore[misc]
     Failed runs are left out, so the figures describe the runs that worked.
 
     Args:
-        table: A table or design, as for the other measures, to describe just the members that
-            they use. It may be left out, as in `uncertainty(outputs, quantiles)`.
         outputs: Values over `iteration` and `run`, or over `dim`, and any other dims.
-        quantiles: Probabilities from 0 to 1; by default 0.05, 0.5 and 0.95.
+        quantiles: Probabilities from 0 to 1.
         dim: The outputs' dim of members, unless it is `member`, the table's, or their only one.
+        table: A table or design, to describe just its members. It may come first, as in the
+            other measures: `uncertainty(table, outputs)`.
 
     Returns:
         A Dataset of `output_mean`, `output_sd` and `n_valid` over the cells, and of
@@ -86,11 +116,6 @@ def uncertainty(  # type: ignore[misc]
         >>> xs.uncertainty(design.a).output_quantiles.values.round(1)
         array([0.5, 5. , 9.5])
     """
-    if table is not None and quantiles is None and _are_quantiles(outputs, table):
-        table, outputs, quantiles = None, table, outputs
-    elif outputs is None:
-        table, outputs = None, table
-    quantiles = _DEFAULT_QUANTILES if quantiles is None else quantiles
     levels = np.atleast_1d(np.array(quantiles, object)).tolist()
     are_valid = all(isinstance(level, Real) and 0 <= float(level) <= 1 for level in levels)
     if not levels or not are_valid or len(set(levels)) < len(levels):
@@ -102,28 +127,22 @@ def uncertainty(  # type: ignore[misc]
     return for_each_output(members.outputs, spread, [members.dim])
 
 
-def _are_quantiles(second: Any, first: Any) -> bool:
-    """Whether a call with two arguments is `uncertainty(outputs, quantiles)`."""
-    if second is None or isinstance(second, xr.DataArray | xr.Dataset | pd.Series | pd.DataFrame):
-        return isinstance(second, xr.DataArray) and isinstance(first, xr.DataArray)
-    if isinstance(first, pd.DataFrame):
-        return np.shape(second)[:1] != (len(first),)
-    return True
-
-
 def _members(table: Table | None, outputs: Any, dim: Hashable | None) -> Members[Any]:
     if table is not None:
         return match_members(table, outputs, dim, hybrids=False)
     outputs = as_labelled(outputs, dim)
     origin = origin_of(outputs)
     if dim is not None or not {ITERATION, RUN} <= set(outputs.dims):
-        return Members(columns=(), outputs=outputs, dim=member_dim(outputs, dim), origin=origin)
+        dim = member_dim(outputs, dim)
+        outputs, unfinished = with_label_coords(outputs, dim), unfinished_along(outputs, dim)
+        return Members(columns=(), outputs=outputs, dim=dim, origin=origin, unfinished=unfinished)
     require_outputs(outputs, [ITERATION, RUN])
     outputs = lazily(outputs).isel({RUN: base_runs(outputs)})
     return Members(
         columns=(),
         outputs=stack_runs(outputs),
         dim=ITERATION,
+        iterations=np.repeat(outputs[ITERATION].values, outputs.sizes[RUN]),
         origin=origin,
         unfinished=unfinished_runs(outputs).ravel(),
     )
@@ -134,8 +153,9 @@ def _spread(
 ) -> xr.Dataset:
     dim = members.dim
     results.check_names(output, [QUANTILE, *_FIELDS])
-    job = Job(Spread(quantiles), all_iterations=True)
+    alarm = WildAlarm(members.labels)
+    job = Job(Spread(quantiles, alarm), all_iterations=True)
     arrays = reduce_iterations(values_of(output, [dim])[:, None], job)
-    attrs = members.attrs("uncertainty", members.missing(output))
+    attrs = members.attrs("uncertainty", members.missing(output)) | {"doubt": alarm.words}
     result = results.label(arrays, output, cell_dims(output, [dim]), {}, attrs, _FIELDS)
     return result.assign_coords({QUANTILE: list(quantiles)})

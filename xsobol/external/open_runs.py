@@ -18,7 +18,7 @@ from xsobol.decoding.missing import code_warning, likely_codes, without_codes
 from xsobol.decoding.run_result import Box, Output
 from xsobol.design.extraction import blueprint_of
 from xsobol.design.labels import ITERATION, RUN
-from xsobol.design.unfinished import unfinished_attrs
+from xsobol.design.unfinished import mark_unfinished
 from xsobol.external.bad_results import BadResults, OnError
 from xsobol.external.finding import Paths, RunFiles, are_paths, find_files, group_by_run
 from xsobol.external.given_results import Delivery, under_known_names
@@ -114,9 +114,7 @@ def open_runs(
         _require_ids_of(study, found)
         places = _places(study.run_id.values, sound)
         coords, dims = blueprint_of(study.design).coords(), (ITERATION, RUN)
-        coords[RUN].attrs |= unfinished_attrs(
-            places < 0, study.run_id[ITERATION].values, coords[RUN].values
-        )
+        mark_unfinished(coords, places < 0)
     arrays = {
         name: _lazy(
             RunFilesArray(name=name, form=output, runs=runs, places=places, codes=reading.codes)

@@ -10,6 +10,7 @@ import xarray as xr
 from xsobol.design.blueprint import Blueprint
 from xsobol.design.extraction import blueprint_of
 from xsobol.design.labels import ITERATION, RUN, STATUS, text_array
+from xsobol.design.table_note import with_note
 from xsobol.parsing.tables import guarded
 from xsobol.store.store import DONE, StudyStore
 from xsobol.store.study import Study
@@ -49,7 +50,8 @@ def run_table(design: xr.Dataset | Study) -> pd.DataFrame:
         ids = design.run_id.values.ravel()
         # An input may have that name.
         fields[STATUS if "status" in fields else "status"] = design.status.values.ravel()
-    return pd.DataFrame(fields, index=pd.Index(ids, name="run_id")).sort_index()
+    table = pd.DataFrame(fields, index=pd.Index(ids, name="run_id")).sort_index()
+    return with_note(table, blueprint)
 
 
 def _input_values(blueprint: Blueprint, rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:

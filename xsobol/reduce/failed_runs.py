@@ -1,4 +1,4 @@
-"""Warns where a run that has no result carries a number, as it does after a sum that skips NaN."""
+"""Leaves out runs that have no result but carry a number, as after a sum that skips NaN."""
 
 import dask.array as da
 import numpy as np
@@ -6,8 +6,7 @@ import xarray as xr
 from dask.array.utils import meta_from_array
 
 from xsobol.cautions import DataWarning, warn
-from xsobol.design.labels import ITERATION, RUN
-from xsobol.design.unfinished import unfinished_runs
+from xsobol.design.unfinished import unfinished_marks
 from xsobol.reduce.dask_insides import step_names
 
 _KEEP_NAN = ("original-read-", "read-", "getitem-", "transpose-")
@@ -15,27 +14,25 @@ _KEEP_NAN = ("original-read-", "read-", "getitem-", "transpose-")
 
 
 def watched(output: xr.DataArray) -> xr.DataArray:
-    """The same output. If it is lazy, it warns when it is computed."""
-    has_runs = {ITERATION, RUN} <= set(output.dims) and RUN in output.coords
-    if (
-        not has_runs
-        or output.dtype.kind == "b"
-        or not (unfinished := unfinished_runs(output)).any()
-    ):
+    """The output with NaN for those runs. If it is lazy, it warns of them when it is computed."""
+    marks = unfinished_marks(output)
+    if not marks.values.any() or not marks.dims or output.dtype.kind not in "biuf":
         return output
-    alarm = _Alarm(str(output.name or "The output"), int(unfinished.sum()))
-    mask = xr.Variable((ITERATION, RUN), unfinished).set_dims(output.dims).values
+    alarm = _Alarm(str(output.name or "The output"), int(marks.values.sum()))
+    mask = marks.set_dims(output.dims).values
     values = output.data if output.chunks else output.values
     if not isinstance(values, da.Array):
-        alarm.check(values, mask)
-        return output
+        return output.copy(deep=False, data=alarm.masked(values, mask))
     if all(name.startswith(_KEEP_NAN) for name in step_names(values)):
         return output
     chunks = [sizes if length > 1 else 1 for sizes, length in zip(values.chunks, mask.shape)]
-    checked = da.map_blocks(
-        alarm.check, values, da.from_array(mask, chunks), meta=meta_from_array(values)
-    )
-    return output.copy(deep=False, data=checked)
+    meta = meta_from_array(values, dtype=_with_nan(values.dtype))
+    masked = da.map_blocks(alarm.masked, values, da.from_array(mask, chunks), meta=meta)
+    return output.copy(deep=False, data=masked)
+
+
+def _with_nan(dtype: np.dtype) -> np.dtype:
+    return dtype if dtype.kind == "f" else np.dtype(np.float64)
 
 
 class _Alarm:
@@ -44,13 +41,18 @@ class _Alarm:
     def __init__(self, name: str, runs: int) -> None:
         self.name, self.runs, self.has_rung = name, runs, False
 
-    def check(self, values: np.ndarray, unfinished: np.ndarray) -> np.ndarray:
-        if not self.has_rung and unfinished.any() and np.isfinite(values).any(where=unfinished):
+    def masked(self, values: np.ndarray, unfinished: np.ndarray) -> np.ndarray:
+        numbers = values.astype(_with_nan(values.dtype), copy=False)
+        if not unfinished.any() or not np.isfinite(values).any(where=unfinished):
+            return numbers
+        # A comparison has no way to keep NaN, so it needs no advice.
+        if not self.has_rung and values.dtype.kind != "b":
             self.has_rung = True
             warn(
                 f"{self.name} has finite values for runs that failed or are pending ({self.runs} "
-                "in all), and the analysis takes them as real. xarray's sum turns NaN into 0: pass "
-                "min_count=1 to it, or mask the result with .where(study.status == 'done').",
+                "in all), which are left out. xr.where turns NaN into a number, and so does a sum "
+                "without min_count=1. If you filled those runs on purpose, set "
+                "outputs.run.attrs['unfinished'] = '{}' to keep them.",
                 DataWarning,
             )
-        return values
+        return np.where(unfinished, np.nan, numbers)

@@ -13,7 +13,7 @@ import xarray as xr
 from xsobol.design.blueprint import Blueprint
 from xsobol.design.given_table import blueprint_to_run
 from xsobol.design.labels import ITERATION, RUN, in_standard_order, text_array
-from xsobol.design.unfinished import unfinished_attrs
+from xsobol.design.unfinished import mark_unfinished
 from xsobol.store.chunk_files import DamageError
 from xsobol.store.claim import claiming
 from xsobol.store.location import StoreLike, locate
@@ -108,11 +108,7 @@ class Study:
         arrays = stored.lazy(self._status == DONE, columns)
         blueprint = self._blueprint(columns)
         coords = blueprint.coords()
-        coords[RUN].attrs |= unfinished_attrs(
-            self._status[np.ix_(rows, columns)] != DONE,
-            blueprint.iterations[rows],
-            coords[RUN].values,
-        )
+        mark_unfinished(coords, self._status[:, columns] != DONE)
         outputs = stored.form.assemble(arrays, coords)
         if np.array_equal(rows, np.arange(len(self._status))):
             return outputs  # Untouched, so that an analysis can read it in the boxes that suit it.

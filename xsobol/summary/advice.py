@@ -93,6 +93,19 @@ def _power_of_two(at_least: float) -> int:
     return 2 ** int(np.ceil(np.log2(at_least)))
 
 
+def _in_doubt(overall: xr.Dataset) -> str:
+    return "intervals" if _is_pick_freeze(overall) else "results"
+
+
+def _cause_of_doubt(overall: xr.Dataset) -> str:
+    if doubt := overall.attrs.get(kinds.DOUBT):
+        return f"{doubt[0].lower()}{doubt[1:]}"
+    if _is_pick_freeze(overall):
+        return "too few iterations inform them, or their sample is unbalanced. Raise n."
+    # Lazy outputs show this only when they are computed, after the attributes are set.
+    return "a wild value holds nearly all the variance. If it marks a failed run, set it to NaN."
+
+
 def _flags(overall: xr.Dataset, main: kinds.Measure) -> Iterator[str]:
     raised = kinds.raised_flags(overall, main)
     if absent := listing(overall[FACTOR][overall[main.name].isnull()].values):
@@ -100,11 +113,8 @@ def _flags(overall: xr.Dataset, main: kinds.Measure) -> Iterator[str]:
         cause = "the emulator cannot see them" if is_unseen else "too few runs serve them"
         yield f"These factors have no estimate, as {cause}: {absent}."
     if kinds.DOUBTFUL in raised:
-        doubted = overall[FACTOR][raised[kinds.DOUBTFUL]].values
-        yield (
-            f"Do not trust the intervals of {listing(doubted)}: too few iterations inform them, "
-            "or their sample is unbalanced. Raise n."
-        )
+        doubted = listing(overall[FACTOR][raised[kinds.DOUBTFUL]].values)
+        yield f"Do not trust the {_in_doubt(overall)} of {doubted}: {_cause_of_doubt(overall)}"
     if kinds.POOR_EMULATOR in raised:
         yield (
             f"The emulator fits poorly: q2 is {float(overall.q2.min()):z.2f}, so most of the "

@@ -187,6 +187,8 @@ def _is_poor(explained: xr.DataArray) -> xr.DataArray:
     return explained < POOR_FIT
 
 
+DOUBT = "doubt"
+"""The attribute that gives the cause of `doubtful` and its remedy, where a result knows them."""
 DOUBTFUL = Flag(variable="doubtful", test=_is_true, words="interval in doubt", voids_interval=True)
 POOR_EMULATOR = Flag(
     variable=Q2.name, test=_is_poor, words=f"poor fit (q2 < {POOR_FIT})", column="poor_fit"
