@@ -117,5 +117,5 @@ def test_it_needs_the_design_of_these_outputs():
         analyse(outputs, xs.sample(UNIT, 16, rng=1))
     with pytest.raises(ValueError, match="lacks some iterations"):
         analyse(outputs, xs.sample(UNIT, 8, rng=0))
-    with pytest.raises(ValueError, match="not those behind"):
+    with pytest.raises(ValueError, match="the inputs in the order"):
         analyse(outputs, xs.sample(dict.fromkeys("cba", (0, 1)), 16, rng=0))
