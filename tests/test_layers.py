@@ -1,6 +1,7 @@
-"""Imports point one way, and each file has a name of its own."""
+"""Imports point one way, and each file and class has a name of its own."""
 
 import ast
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -33,6 +34,8 @@ BANNED_LIBRARIES = {
     "matplotlib": set(STANDS_ON) - {"plot", "report", "cli", "models"},
     "zarr": {"design", "decoding", "reduce", "ensemble", "pickfreeze"},
 }
+TWIN_CLASSES = {"Kind", "Measure", "Reading", "Shares", "Source"}
+"""Names that two classes still share. Take one out once it is renamed, and add none."""
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "xsobol").rglob("*.py")
@@ -91,6 +94,15 @@ def test_no_imports_form_a_circle():
 def test_no_two_files_have_one_name():
     names = Counter(path.name for path in FILES.values() if path.name != "__init__.py")
     assert not [name for name, count in names.items() if count > 1]
+
+
+def test_no_two_classes_have_one_name():
+    names = Counter(
+        name
+        for path in FILES.values()
+        for name in re.findall(r"^class (\w+)", path.read_text(), re.MULTILINE)
+    )
+    assert {name for name, count in names.items() if count > 1} <= TWIN_CLASSES
 
 
 @pytest.mark.parametrize(

@@ -52,10 +52,8 @@ def test_any_names_labels_and_attributes_are_written(awkward, tmp_path, ending):
     flow, loss = nodes["Q [m3/s]"], nodes["%loss"]
     np.testing.assert_array_equal(flow.total_order, awkward["Q"].total_order)
     assert flow.the_gauge.values.tolist() == ["up", "down"]
-    assert (flow.when[0], loss.month[0]) == (
-        pd.Timestamp("2019-12-31 15:00"),
-        pd.Timestamp("2020-03"),
-    )
+    assert pd.Timestamp(flow.when.values[0]) == pd.Timestamp("2019-12-31 15:00")
+    assert pd.Timestamp(str(loss.month.values[0])) == pd.Timestamp("2020-03")
     cells = loss[loss.output_mean.dims[0]]
     assert cells.values.tolist() == ["(0, 1]"]
     assert len(cells.attrs.keys() - {"long_name"}) == len(ATTRS)

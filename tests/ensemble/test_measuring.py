@@ -52,6 +52,7 @@ def test_chunks_and_the_order_of_members_change_nothing(method, aggregate):
     assert_close(found, method(table, outputs, dim="member", aggregate=aggregate), atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Degrees of freedom")  # Older xarray, of the masked cell.
 def test_aggregate_is_the_weighted_mean_of_the_cells(method):
     table, outputs = gridded()
     name, area = MAIN[method], xr.DataArray([1.0, 2, 5], dims="y")

@@ -28,7 +28,7 @@ def cell(*totals):
 
 
 def biases_of(aliasing, total):
-    relative, squared = biases(total, aliasing.exposure(total))
+    relative, squared = biases(total, aliasing.shares(total))
     return relative, np.sqrt(squared)
 
 
@@ -88,7 +88,7 @@ def test_the_leaders_weights_are_those_of_a_plain_loop(factors):
     generator = np.random.default_rng(0)
     aliasing = Aliasing.of_changes([generator.normal(size=(n, 1, factors)) for n in (8, 16)])
     total = 2 * generator.random((2, 3, factors, 5))
-    found = aliasing.exposure(total).on_first_order
+    found = aliasing.shares(total).on_first_order
     for size, estimator, cell in np.ndindex(2, 3, 5):
         totals = total[size, estimator, :, cell]
         shares = totals / max(totals.sum(), 1)

@@ -1,5 +1,7 @@
 """Intervals and flags where the standard error alone would mislead."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -9,6 +11,11 @@ from scipy import stats
 import xsobol as xs
 from tests.papers.repeats import on_random_points
 from tests.support import UNIT, assert_close, ishigami, outputs_of
+from xsobol.pickfreeze.aliasing import Aliasing
+from xsobol.pickfreeze.bounds import IndexBounds
+from xsobol.pickfreeze.compiled.fast_path import CompiledBounds
+from xsobol.pickfreeze.estimators import ESTIMATORS
+from xsobol.pickfreeze.moments.moment_reduction import BATCHES_USED, VARIANCE_ERROR
 
 FIFTEEN = {f"x{j + 1}": (0, 1) for j in range(15)}
 
@@ -142,3 +149,29 @@ def test_intervals_of_formulas_are_flagged_where_they_have_no_width():
 @pytest.mark.parametrize("model", [xs.models.G(), xs.models.Ishigami()])
 def test_a_sound_study_is_not_flagged(model):
     assert not xs.analyze(outputs_of(model, 1024)).doubtful.any()
+
+
+@pytest.mark.parametrize("ranked", [False, True])
+def test_numba_and_numpy_read_the_one_formula_alike(ranked):
+    generator, shape = np.random.default_rng(0), (1, 1, 4, 2000)
+
+    def drawn(shape=shape):
+        extremes = generator.choice([0, np.nan, 1e-300, 1e-9, 1, 50], shape)
+        return np.where(generator.random(shape) < 0.4, extremes, generator.random(shape))
+
+    found = {
+        "first_order": drawn() - 0.1,
+        "first_order_se": drawn(),
+        "total_order": drawn() * generator.choice([1, 1, 1, -1], shape),
+        "total_order_se": drawn(),
+        "n_valid": generator.integers(0, 40, shape),
+        BATCHES_USED: generator.integers(0, 17, shape),
+        VARIANCE_ERROR: drawn((1, 1, 2000)),
+    }
+    aliasing = Aliasing.of_changes([generator.normal(size=(32, 1, 4))])
+    for name, known in product(["saltelli", "mauntz", "D3"], [aliasing, None]):
+        options = {"confidence": 0.9, "ranked": ranked, "may_alias": known is not None}
+        plain = IndexBounds(method="jackknife", estimators=(ESTIMATORS[name],), **options)
+        compiled = CompiledBounds(**vars(plain))(found, known)
+        for key, expected in plain(found, known).items():
+            np.testing.assert_allclose(compiled[key], expected, 1e-9, 1e-12, strict=True)

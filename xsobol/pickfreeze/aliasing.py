@@ -35,7 +35,7 @@ def bowl_changes(before: Array, after: Array) -> Array:
     return np.cos(2 * np.pi * after) - np.cos(2 * np.pi * before)
 
 
-class Exposure(NamedTuple):
+class AliasedShares(NamedTuple):
     """The shares of the variance that a factor's changes alias with, by squared correlation."""
 
     interacting: Values
@@ -71,7 +71,7 @@ class Aliasing:
         triples = np.stack([_triples(changes) for changes in by_size]) if is_affordable else None
         return cls(own=own[:, None, :, None], pairs=pairs[:, None], triples=triples)
 
-    def exposure(self, total: Array) -> Exposure:
+    def shares(self, total: Array) -> AliasedShares:
         """What each factor is aliased with, given totals of (size, estimator, factor, cell)."""
         shares, interacting = _shares(total)
         pairs = self.pairs @ shares
@@ -80,30 +80,30 @@ class Aliasing:
         if self.triples is not None and interacting.any():
             on_total = np.einsum("sjjk->sjk", self.triples)[:, None] @ shares
             on_first_order = _from_leaders(self.triples, shares)
-        return Exposure(interacting, of_variance, self.own, pairs, on_total, on_first_order)
+        return AliasedShares(interacting, of_variance, self.own, pairs, on_total, on_first_order)
 
 
-def without_aliasing(total: Array) -> Exposure:
+def without_aliasing(total: Array) -> AliasedShares:
     """For columns of which none is known to alias."""
     shares, interacting = _shares(total)
     none = np.zeros(shares.shape)
-    return Exposure(interacting, none[:, :, :1], none[..., :1], none, none, none)
+    return AliasedShares(interacting, none[:, :, :1], none[..., :1], none, none, none)
 
 
 @elementwise
-def biases(total: Values, exposure: Exposure) -> tuple[Values, Values]:
+def biases(total: Values, aliased: AliasedShares) -> tuple[Values, Values]:
     """The share by which both indices may be off, and the square of a further first-order bias.
 
     A correlation r between a factor's own columns multiplies its indices by 1 - r. One between
     the changes of j and k adds about 2 r sqrt(T_j T_k) to the first-order index of j, or that
     share to the output's variance.
     """
-    from_triples = TRIPLE_ON_TOTAL * np.sqrt(exposure.interacting * exposure.on_total)
-    relative = np.fmax(OWN * exposure.own, PAIR_ON_VARIANCE * exposure.of_variance)
+    from_triples = TRIPLE_ON_TOTAL * np.sqrt(aliased.interacting * aliased.on_total)
+    relative = np.fmax(OWN * aliased.own, PAIR_ON_VARIANCE * aliased.of_variance)
     relative = np.fmin(np.fmax(relative, from_triples), MOST_RELATIVE_BIAS)
     besides = np.fmax(
-        PAIR_ON_FIRST_ORDER**2 * exposure.pairs,
-        TRIPLE_ON_FIRST_ORDER**2 * exposure.interacting * exposure.on_first_order,
+        PAIR_ON_FIRST_ORDER**2 * aliased.pairs,
+        TRIPLE_ON_FIRST_ORDER**2 * aliased.interacting * aliased.on_first_order,
     )
     return relative, np.fmax(total, 0.0) * besides
 

@@ -17,7 +17,7 @@ from xsobol.pickfreeze.design_points import find_aliasing, may_alias
 from xsobol.pickfreeze.estimators import Estimator, EstimatorName
 from xsobol.pickfreeze.moments.moment_reduction import MomentReduction
 from xsobol.pickfreeze.ranks import common_ranks
-from xsobol.pickfreeze.request import EMULATOR, Request
+from xsobol.pickfreeze.request import EMULATOR, IndexRequest
 from xsobol.pickfreeze.run_lookup import Runs
 from xsobol.reduce import results, settings
 from xsobol.reduce.configuration import should_compile
@@ -132,7 +132,7 @@ def analyze(
         weights=weights,
         skipna=skipna,
     )
-    request = Request(
+    request = IndexRequest(
         options=options,
         estimator=estimator,
         order=order,
@@ -205,7 +205,9 @@ def convergence(
         weights=weights,
         skipna=skipna,
     )
-    request = Request(options=options, estimator=estimator, order=order, by_size=True, sizes=sizes)
+    request = IndexRequest(
+        options=options, estimator=estimator, order=order, by_size=True, sizes=sizes
+    )
     options.warn_of_unused()
     return for_each_output(outputs, partial(_by_pick_freeze, request, outputs))
 
@@ -218,7 +220,7 @@ def _names_emulator(estimator: str | Sequence[str]) -> bool:
     return isinstance(estimator, str) and estimator == EMULATOR
 
 
-def _by_emulator(request: Request, outputs: Outputs) -> Result:
+def _by_emulator(request: IndexRequest, outputs: Outputs) -> Result:
     # Importing the emulator takes longer than a small analysis does.
     from xsobol.emulator.emulation import emulate
 
@@ -257,7 +259,7 @@ def _by_emulator(request: Request, outputs: Outputs) -> Result:
     return results.without_intervals(found)
 
 
-def _by_pick_freeze(request: Request, outputs: Outputs, output: xr.DataArray) -> xr.Dataset:
+def _by_pick_freeze(request: IndexRequest, outputs: Outputs, output: xr.DataArray) -> xr.Dataset:
     options, runs, n = request.options, Runs(output), output.sizes[ITERATION]
     names = request.estimator_names(runs)
     # Iterations that have not begun would leave the jackknife few batches with anything in them.
@@ -266,7 +268,7 @@ def _by_pick_freeze(request: Request, outputs: Outputs, output: xr.DataArray) ->
     output = output.isel({ITERATION: slice(sizes[-1])}) if sizes[-1] < n else output
     method, design_data = request.method(output, runs, names)
     if not request.by_size:
-        _warn_of_few_done(runs, [reading.estimator for reading in method.readings])
+        _warn_of_few_done(runs, [plan.estimator for plan in method.plans])
     coords = request.coords(runs, names, sizes)
     results.check_names(output, list(coords))
 
@@ -283,7 +285,7 @@ def _by_pick_freeze(request: Request, outputs: Outputs, output: xr.DataArray) ->
         bounds = IndexBounds(
             method=options.interval,
             confidence=options.confidence,
-            estimators=tuple(reading.estimator for reading in method.readings),
+            estimators=tuple(plan.estimator for plan in method.plans),
             ranked=request.rank,
             may_alias=may_alias(output),
         )

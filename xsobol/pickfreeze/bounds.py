@@ -14,8 +14,8 @@ import numpy as np
 
 from xsobol.array_types import Array, NamedArrays
 from xsobol.pickfreeze.aliasing import (
+    AliasedShares,
     Aliasing,
-    Exposure,
     allowance_for_interactions,
     biases,
     without_aliasing,
@@ -98,17 +98,17 @@ class IndexBounds:
             batches=found[BATCHES_USED],
             variance_error=found[VARIANCE_ERROR][:, :, None],
         )
-        exposure = aliasing.exposure(total) if aliasing else without_aliasing(total)
-        first_ci, total_ci, doubtful = self.apply(estimates, exposure, self._rules(aliasing))
+        aliased = aliasing.shares(total) if aliasing else without_aliasing(total)
+        first_ci, total_ci, doubtful = self.apply(estimates, aliased, self._rules(aliasing))
         results[f"{TOTAL}_ci"] = total_ci
         if FIRST in found:
             results[f"{FIRST}_ci"] = first_ci
         return results | {"doubtful": doubtful}
 
-    def apply(self, found: Estimates, exposure: Exposure, rules: Rules) -> tuple[Array, ...]:
+    def apply(self, found: Estimates, aliased: AliasedShares, rules: Rules) -> tuple[Array, ...]:
         """The two intervals and the flag, from `default_bounds` on whole arrays."""
         quantile = quantile_for(self.method, found.batches, self.confidence)
-        first, total, doubtful = default_bounds(found, exposure, quantile, rules)
+        first, total, doubtful = default_bounds(found, aliased, quantile, rules)
         return np.stack(first, axis=2), np.stack(total, axis=2), doubtful
 
     def _rules(self, aliasing: Aliasing | None) -> Rules:
@@ -128,11 +128,11 @@ class IndexBounds:
 
 @elementwise
 def default_bounds(
-    found: Estimates, exposure: Exposure, quantile: Values, rules: Rules
+    found: Estimates, aliased: AliasedShares, quantile: Values, rules: Rules
 ) -> tuple[Bounds, Bounds, Values]:
     """The bounds of the first-order index, those of the total, and the flag."""
     first, total, error = found.first, found.total, found.total_error
-    low, high = _of_total(found, exposure, quantile, rules)
+    low, high = _of_total(found, aliased, quantile, rules)
 
     # The total has (total/error)^2 informative iterations, each of which adds this much. The
     # first-order index rests on fewer still, and may have missed several of twice that size.
@@ -145,7 +145,7 @@ def default_bounds(
 
     half_width = quantile * found.first_error
     if rules.knows_aliasing:
-        relative, besides = _biases_left(total, exposure, rules)
+        relative, besides = _biases_left(total, aliased, rules)
         of_total = (np.abs(total) + error) * relative / (1 - relative)
         low = np.minimum(low, np.maximum(total - error, total / 2) / (1 + relative))
         high = np.maximum(high, np.minimum(total + of_total, 1.0))
@@ -157,14 +157,14 @@ def default_bounds(
         of_first = _opened(of_first, first, unbounded)
         low, high = _opened((low, high), total, unbounded)
     has_sound_scale = found.variance_error <= DOUBTFUL_VARIANCE_ERROR
-    return of_first, (low, high), _is_doubtful(total, error, high, exposure.own, has_sound_scale)
+    return of_first, (low, high), _is_doubtful(total, error, high, aliased.own, has_sound_scale)
 
 
 @elementwise
-def _of_total(found: Estimates, exposure: Exposure, quantile: Values, rules: Rules) -> Bounds:
+def _of_total(found: Estimates, aliased: AliasedShares, quantile: Values, rules: Rules) -> Bounds:
     total, error = found.total, found.total_error
     if rules.may_alias:
-        error = error * allowance_for_interactions(exposure.interacting, found.variance_error)
+        error = error * allowance_for_interactions(aliased.interacting, found.variance_error)
     low, high = skewed_bounds(total, error, quantile)
     if anywhere(np.logical_not(rules.is_skewed)):
         low = where(rules.is_skewed, low, total - quantile * error)
@@ -177,13 +177,13 @@ def _of_total(found: Estimates, exposure: Exposure, quantile: Values, rules: Rul
 
 
 @elementwise
-def _biases_left(total: Values, exposure: Exposure, rules: Rules) -> tuple[Values, Values]:
+def _biases_left(total: Values, aliased: AliasedShares, rules: Rules) -> tuple[Values, Values]:
     """The biases that aliasing can cause, less those that an estimator cancels.
 
     A surrogate is integrated exactly wherever its points lie. The mirrored runs BA cancel what
     other factors add to a first-order index.
     """
-    relative, besides = biases(total, exposure)
+    relative, besides = biases(total, aliased)
     return relative * (1 - rules.fits_surrogate), besides * (1 - rules.is_mirrored)
 
 

@@ -15,7 +15,7 @@ from xsobol.pickfreeze.interactions import Subset, subsets
 from xsobol.pickfreeze.moments.sums import Stencils
 from xsobol.pickfreeze.published_intervals import FORMULAS
 from xsobol.pickfreeze.run_lookup import Runs
-from xsobol.pickfreeze.sobol_method import Reading, SobolMethod
+from xsobol.pickfreeze.sobol_method import EstimatorPlan, SobolMethod
 from xsobol.reduce import settings
 from xsobol.reduce.cells import resolution_of
 from xsobol.reduce.results import ESTIMATOR, FACTOR, FACTOR_2, SIZE, TERM
@@ -25,7 +25,7 @@ EMULATOR = "emulator"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class IndexRequest:
     """The arguments of one call, which `analyze` and `convergence` document."""
 
     options: settings.Options
@@ -106,7 +106,7 @@ class Request:
         interval = self.options.interval
         degree = FORMULAS[interval].degree if interval in FORMULAS else 2
         families: dict[object, Stencils] = {}
-        readings, design_data = [], None
+        plans, design_data = [], None
 
         def place(key: object, stencils: Stencils) -> int:
             families.setdefault(key, stencils)
@@ -123,12 +123,12 @@ class Request:
                 stencils = runs.higher_stencils(estimator, scheme, self.order)
                 higher = place(("higher", stencils.names), stencils)
             family = place(scheme, runs.stencils(scheme, degree))
-            readings.append(Reading(estimator, family, higher, adjusted))
-        if self.terms is not None and all(r.estimator.totals_only for r in readings):
+            plans.append(EstimatorPlan(estimator, family, higher, adjusted))
+        if self.terms is not None and all(r.estimator.totals_only for r in plans):
             raise ValueError(f"terms need first-order indices, which {listing(names)} lacks.")
         method = SobolMethod(
             families=tuple(families.values()),
-            readings=tuple(readings),
+            plans=tuple(plans),
             pair_order=runs.pair_order,
             order=self.order,
             interval=interval,

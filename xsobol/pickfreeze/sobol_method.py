@@ -18,7 +18,7 @@ from xsobol.reduce.reduction import Findings
 
 
 @dataclass(frozen=True)
-class Reading:
+class EstimatorPlan:
     """An estimator, and the families of stencils that it reads, by their position."""
 
     estimator: Estimator
@@ -35,7 +35,7 @@ class SobolMethod:
     """Reads the indices of one or more estimators from the sums that they share."""
 
     families: tuple[Stencils, ...]
-    readings: tuple[Reading, ...]
+    plans: tuple[EstimatorPlan, ...]
     pair_order: tuple[int, ...]
     """Each factor's place in an order that does not depend on the order of the runs."""
     order: int
@@ -48,12 +48,12 @@ class SobolMethod:
 
     def read(self, sums: Sequence[Sums], size: int) -> list[Findings]:
         moments = [Moments.of(*pair, self.resolution) for pair in zip(sums, self.families)]
-        widest = max((moments[r.family] for r in self.readings), key=lambda m: len(m.bases))
+        widest = max((moments[r.family] for r in self.plans), key=lambda m: len(m.bases))
         findings = []
-        for reading in self.readings:
-            statistics, extras = self._first_order(reading, moments)
-            if reading.higher_family is not None:
-                self._add_higher_orders(reading, sums, moments, statistics, extras)
+        for plan in self.plans:
+            statistics, extras = self._first_order(plan, moments)
+            if plan.higher_family is not None:
+                self._add_higher_orders(plan, sums, moments, statistics, extras)
             variance = np.maximum(widest.pooled_var(*widest.bases)[:, -1:], 0)
             extras["output_mean"] = widest.pooled_mean(*widest.bases)[0, -1]
             extras["output_variance"] = variance[0, 0]
@@ -69,10 +69,10 @@ class SobolMethod:
         return np.broadcast_to(values[:, :factors], (len(values), factors, values.shape[-1]))
 
     def _first_order(
-        self, reading: Reading, moments: list[Moments]
+        self, plan: EstimatorPlan, moments: list[Moments]
     ) -> tuple[dict[str, Statistic], NamedArrays]:
-        m, estimator, factors = moments[reading.family], reading.estimator, len(self.pair_order)
-        source = m if reading.adjusted_family is None else moments[reading.adjusted_family]
+        m, estimator, factors = moments[plan.family], plan.estimator, len(self.pair_order)
+        source = m if plan.adjusted_family is None else moments[plan.adjusted_family]
         first, total = estimator.formula(source)
         by_formula: Sequence[intervals.Interval | None] = [None]
         if self.interval in FORMULAS:
@@ -100,13 +100,13 @@ class SobolMethod:
 
     def _add_higher_orders(
         self,
-        reading: Reading,
+        plan: EstimatorPlan,
         sums: Sequence[Sums],
         moments: list[Moments],
         statistics: dict[str, Statistic],
         extras: NamedArrays,
     ) -> None:
-        family, estimator, factors = reading.higher_family, reading.estimator, len(self.pair_order)
+        family, estimator, factors = plan.higher_family, plan.estimator, len(self.pair_order)
         assert family is not None
         if "AB" in self.families[family].names:
             found = interactions.from_subset_runs(moments[family], estimator, factors, self.order)

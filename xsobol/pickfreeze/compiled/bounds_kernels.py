@@ -5,14 +5,14 @@ their time in waiting for the GIL.
 """
 
 from xsobol.array_types import Array
-from xsobol.pickfreeze.aliasing import Exposure
+from xsobol.pickfreeze.aliasing import AliasedShares
 from xsobol.pickfreeze.bounds import Estimates, Rules, default_bounds
 
 
 def bound_indices(
     quantiles: Array,
     found: Estimates,
-    exposure: Exposure,
+    aliased: AliasedShares,
     rules: Rules,
     first_ci: Array,
     total_ci: Array,
@@ -35,15 +35,15 @@ def bound_indices(
                 batches=found.batches[j, cell],
                 variance_error=found.variance_error[0, cell],
             )
-            exposed = Exposure(
-                interacting=exposure.interacting[0, cell],
-                of_variance=exposure.of_variance[0, cell],
-                own=exposure.own[j, 0],
-                pairs=exposure.pairs[j, cell],
-                on_total=exposure.on_total[j, cell],
-                on_first_order=exposure.on_first_order[j, cell],
+            of_cell = AliasedShares(
+                interacting=aliased.interacting[0, cell],
+                of_variance=aliased.of_variance[0, cell],
+                own=aliased.own[j, 0],
+                pairs=aliased.pairs[j, cell],
+                on_total=aliased.on_total[j, cell],
+                on_first_order=aliased.on_first_order[j, cell],
             )
             quantile = quantiles[estimates.batches]
-            first, total, doubtful[j, cell] = default_bounds(estimates, exposed, quantile, rules)
+            first, total, doubtful[j, cell] = default_bounds(estimates, of_cell, quantile, rules)
             first_ci[0, j, cell], first_ci[1, j, cell] = first
             total_ci[0, j, cell], total_ci[1, j, cell] = total

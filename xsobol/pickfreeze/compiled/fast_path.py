@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xsobol.array_types import Array, NamedArrays
-from xsobol.pickfreeze.aliasing import Exposure
+from xsobol.pickfreeze.aliasing import AliasedShares
 from xsobol.pickfreeze.bounds import FIRST, TOTAL, Estimates, IndexBounds, Rules
 from xsobol.pickfreeze.compiled.flat_blocks import flat_parts, readable
 from xsobol.pickfreeze.moments.accumulate import typical_value
@@ -40,8 +40,8 @@ def fastest(reduction: MomentReduction) -> MomentReduction:
         method.interval == "jackknife" and reduction.bounded_later
     )
     is_default = (
-        len(method.readings) == len(method.families) == len(resampling.sizes) == 1
-        and _STENCILS.get(method.readings[0].estimator.name) == method.families[0].names
+        len(method.plans) == len(method.families) == len(resampling.sizes) == 1
+        and _STENCILS.get(method.plans[0].estimator.name) == method.families[0].names
         and method.order == 1
         and not method.diagnostics
         and has_kernel_interval
@@ -137,7 +137,7 @@ class CompiledReduction(MomentReduction):
             mean, variance = np.where(count < n, np.nan, [mean, variance])
         results: NamedArrays = {}
         for i, name in enumerate([FIRST, TOTAL]):
-            if i or not self.method.readings[0].estimator.totals_only:
+            if i or not self.method.plans[0].estimator.totals_only:
                 results |= dict(zip([name, f"{name}_se"], found.indices[i::2]))
         results |= {"n_valid": n_valid, "output_mean": mean, "output_variance": variance}
         if self.resampling.method:
@@ -150,15 +150,15 @@ class CompiledReduction(MomentReduction):
 class CompiledBounds(IndexBounds):
     """The jackknife's intervals for one size and one estimator."""
 
-    def apply(self, found: Estimates, exposure: Exposure, rules: Rules) -> tuple[Array, ...]:
+    def apply(self, found: Estimates, aliased: AliasedShares, rules: Rules) -> tuple[Array, ...]:
         shape = found.total.shape[2:]
         if shape[-1] < _FEWEST_CELLS:
-            return super().apply(found, exposure, rules)
+            return super().apply(found, aliased, rules)
         from xsobol.pickfreeze.compiled.bounds_kernels import bound_indices
         from xsobol.reduce.compiling import kernel_for
 
         quantiles = intervals.quantile_for(self.method, np.arange(BATCHES + 1), self.confidence)
-        given = Estimates(*map(_plain, found)), Exposure(*map(_plain, exposure)), rules
+        given = Estimates(*map(_plain, found)), AliasedShares(*map(_plain, aliased)), rules
         results = np.empty((2, *shape)), np.empty((2, *shape)), np.empty(shape, bool)
         arguments = quantiles, *given, *results
         kernel_for(bound_indices, "bound_indices", arguments)(*arguments)
