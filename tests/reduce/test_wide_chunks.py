@@ -171,8 +171,8 @@ def test_a_reader_of_boxes_is_read_once_in_whole_grains(plans):
 
 
 def test_so_is_a_reader_of_members(plans):
-    members = outputs().sel(run="A", drop=True).drop_attrs()
-    table = xs.sample(UNIT, 16, rng=0).sel(run="A", drop=True).reset_coords(drop=True)
+    members = outputs().sel(run="A", drop=True)
+    table = pd.DataFrame(np.random.default_rng(0).random((16, 3)), columns=list(UNIT))
     reader = Reader(members.values, (1, 1, 1))
     lazy = members.copy(data=reader.lazy((1, *SHAPE)))
     for rows in (slice(None), slice(None, None, -1)):
