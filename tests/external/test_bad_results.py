@@ -159,3 +159,20 @@ def test_a_broken_file_does_not_fail_the_run_that_its_job_number_names(store, ru
     with pytest.warns(RunWarning, match="job_6.nc"):
         counts = xs.collect(store, runs, on_error="record").counts
     assert (counts["done"], counts["failed"]) == (3, 0)
+
+
+@pytest.mark.parametrize("dims", [["time"], ["x"], []])
+def test_a_run_that_died_between_two_variables(runs, dims):
+    write(runs, range(COUNT))
+    for i in range(COUNT):
+        with netCDF4.Dataset(runs / f"run_{i}.nc", "a") as file:
+            file.createDimension("x", 3)
+            file.createVariable("never_filled", "f4", ["x"])
+            peak = file.createVariable("peak", "f4", dims)
+            if i not in (0, 6):
+                peak[...] = np.ones(peak.shape)
+            if i == 2 and dims == ["x"]:
+                peak[-1] = np.ma.masked
+    with pytest.raises(ValueError, match="half written") as error:
+        xs.open_runs(runs)
+    assert named(error) == [0, 6]

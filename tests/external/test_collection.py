@@ -159,37 +159,48 @@ def test_variables_are_chosen_from_any_result(store):
     assert list(xs.collect(store, {0: {"p": 1.0, "q": 2.0}}, variables="q").outputs) == ["q"]
 
 
+def write_large(folder, i, inputs=None):
+    """It has a block of its own in the store, and five are more than one batch."""
+    run = field(*(inputs or RUNS.iloc[i]))
+    large = run.expand_dims(z=9 * 2**20 // run.nbytes)
+    large.to_netcdf(folder / f"run_{i:03}.nc", encoding={"height": {"fletcher32": True}})
+
+
 @pytest.fixture
-def large_runs(tmp_path, monkeypatch):
-    """Each has a block of its own in the store, and two fill a batch."""
-    monkeypatch.setattr("xsobol.external.collector._SHARED_BLOCK_BYTES", 0)
-    monkeypatch.setattr("xsobol.external.collector.BATCH_BYTES", 80)
+def large_runs(tmp_path):
     (folder := tmp_path / "runs").mkdir()
-    write_netcdf(folder, range(5), encoding={"height": {"fletcher32": True}})
+    for i in range(5):
+        write_large(folder, i)
     return folder
 
 
+@pytest.mark.slow
 def test_new_files_are_read_once_and_stored_ones_are_compared(store, large_runs, monkeypatch):
     reads, read_into = [], FileVariable.read_into
-    monkeypatch.setattr(FileVariable, "read_into", lambda *a: reads.append(a) or read_into(*a))
+    monkeypatch.setattr(
+        FileVariable, "read_into", lambda *a: reads.append(a[1].size) or read_into(*a)
+    )
     xs.collect(store, large_runs)
-    assert len(reads) == 5
-    field(1, 1, 1).to_netcdf(large_runs / "run_004.nc")
-    write_netcdf(large_runs, [5])
+    assert sum(size > 1 for size in reads) == 5
+    write_large(large_runs, 4, (1, 1, 1))
+    write_large(large_runs, 5)
     before = contents(store)
     with pytest.raises(ValueError, match="run_004.nc conflicts"):
         xs.collect(store, large_runs)
     assert contents(store) == before
 
 
+@pytest.mark.slow
 def test_damaged_values_keep_the_other_runs_and_nothing_wrong(store, large_runs):
-    path, values = large_runs / "run_003.nc", field(*RUNS.iloc[3]).values.tobytes()
-    path.write_bytes(path.read_bytes().replace(values, values[::-1]))
+    path = large_runs / "run_003.nc"
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content)
     with pytest.raises(ValueError, match="run_003.nc.*other runs were stored"):
         xs.collect(store, large_runs)
     assert xs.open_study(store).status[0].values.tolist() == ["done"] * 3 + ["pending", "done"]
-    write_netcdf(large_runs, [3])
-    outputs = xs.collect(store, large_runs).outputs
+    write_large(large_runs, 3)
+    outputs = xs.collect(store, large_runs).outputs.isel(z=-1)
     np.testing.assert_array_equal(outputs[0], [field(*RUNS.iloc[i]) for i in range(5)])
 
 

@@ -241,3 +241,7 @@ def test_salibs_distributions(name, bounds):
 def test_refusals_name_the_cause(read, content, name, message):
     with pytest.raises(ValueError, match=message):
         read(content, name)
+
+
+def test_a_row_of_units_under_the_header_is_no_input(saved):
+    assert list(xs.read_inputs(saved("name,low,high\n,[mm],[mm]\ndepth,1,2\n"))) == ["depth"]

@@ -67,6 +67,7 @@ MEANS = ",Unit:,4,11,\ntime,day,mean,mean,\n0,2001-01-13,0.5,1.5,\n1,2001-01-14,
                 (MEANS, "4 mean", [0.5, 0.6]),
             ]
         ),
+        (MEANS.replace("\n", "\n\n"), {}, "4 mean", [0.5, 0.6], None),
         ("# a setting\n" * 900 + "day q\n1 5\n2 6\n", {}, "q", [5, 6], None),
         ("a setting\n" * 900 + "day q\n1 5\n2 6\n", {"header": [901]}, "q", [5, 6], None),
         ("1 2 3\n# 10 20\n5 7\n6 8\n", {"header": [2]}, "10", [5, 6], None),
@@ -113,6 +114,12 @@ def test_a_refusal_names_an_option_and_asks_for_no_edit(saved, text, options, me
         read_text(saved(text), **options)
     assert "reader=" in str(error.value)
     assert not re.search(r"(?i)\b(put|save|rename|add one|write|use decimal)\b", str(error.value))
+
+
+@pytest.mark.parametrize("title", ["流域模型".encode("gbk"), "Débit ".encode() + b"\xff"])
+def test_a_title_in_an_unknown_encoding_costs_no_numbers(saved, title):
+    with pytest.warns(UserWarning, match="not UTF-8"):
+        assert read_text(saved(title + b"\nday,q\n1,5.5\n"))["q"] == 5.5
 
 
 def test_the_header_is_an_option_of_every_reader(saved, tmp_path, store):

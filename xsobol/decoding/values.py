@@ -141,6 +141,13 @@ class Coding:
         return values
 
 
+def unwritten_mark(dtype: np.dtype, attrs: Attrs) -> Any:
+    """What NetCDF leaves where nothing was written. None if that also stands for masked cells."""
+    if not attrs.keys().isdisjoint(_FILLS):
+        return None
+    return dtype.type(_FLOAT_FILL) if dtype.kind == "f" else _INTEGER_FILLS[dtype.str[1:]]
+
+
 def _may_be_time(attrs: Attrs) -> bool:
     return str(attrs.get("units")).partition(" since ")[0].endswith(_TIME_UNITS)
 

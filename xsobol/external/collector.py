@@ -239,20 +239,28 @@ class Collector:
     def record_failures(self) -> None:
         """A run that is done stays so, unless what is stored of it is half written too."""
         causes = self.inspection.bad.by_run
-        half_written = set(self._places(*self.inspection.half_written).tolist())
+        half_written = {int(each.ids[0]): each for each in self.inspection.half_written}
         failed = {}
         for run_id, cause in causes.items():
             if not 0 <= run_id < len(self.place_of):
                 continue
             place = int(self.place_of[run_id])
             at = divmod(place, self.study.shape[1])
-            if self.study.status[at] != DONE or (
-                place in half_written and not self._ending(place).reached
-            ):
+            if self.study.status[at] != DONE or self._is_all_stored(half_written.get(run_id)):
                 failed[at] = cause
         if failed:
             self.lease.check()
             self.study.mark(tuple(np.array(list(failed)).T), FAILED, failed)
+
+    def _is_all_stored(self, stump: Delivery | None) -> bool:
+        """Whether the study has no more of its run than this."""
+        if stump is None:
+            return False
+        try:
+            given = self._runs(stump)
+        except ValueError:
+            return False
+        return bool(self._stored(given.places).are_part_of(given).all())
 
     def _take(self, delivery: Delivery) -> _Runs | None:
         """The delivery's runs that are still to be stored. None if its values prove damaged."""

@@ -1,7 +1,7 @@
-"""The two marks of a run that died on its way: a shorter axis, or empty last time steps."""
+"""The marks of a run that died on its way: a shorter axis, or values that it never wrote."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
@@ -9,6 +9,7 @@ import xarray as xr
 from xsobol.decoding.cell_labels import same_labels
 from xsobol.decoding.form import Form
 from xsobol.decoding.run_result import Output
+from xsobol.external.netcdf.reading import FileVariable
 
 _TIME_NAMES = ("t", "date", "step", "hour", "day", "month", "year")
 
@@ -27,30 +28,61 @@ def is_start_of(short: Form, whole: Form) -> bool:
     )
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)
 class Ending:
-    """Which of a run's outputs over time have a value at their last step."""
+    """How far a run's outputs got."""
 
-    reached: frozenset[str]
-    stopped: frozenset[str]
+    reached: set[str] = field(default_factory=set)
+    """Those over time that have a value at the last step."""
+    stopped: set[str] = field(default_factory=set)
     """Those with values at earlier steps only."""
+    unwritten: set[str] = field(default_factory=set)
+    """Those whose file shows that the last step, or all if they have no time, was not written."""
+    written: set[str] = field(default_factory=set)
 
     @classmethod
     def of(cls, outputs: Mapping[str, Output], coords: Mapping[str, xr.Variable]) -> "Ending":
-        reached, stopped = set(), set()
+        ending = cls()
         for name, output in outputs.items():
-            if (axis := _time_axis(output, coords)) is None:
-                continue
-            last = output.values.shape[axis] - 1
-            if _has_value(output, axis, last, last + 1):
-                reached.add(name)
-            elif _has_value(output, axis, 0, last):
-                stopped.add(name)
-        return cls(reached=frozenset(reached), stopped=frozenset(stopped))
+            values, axis = output.values, _time_axis(output, coords)
+            if axis is None:
+                if isinstance(values, np.ndarray):
+                    is_written = not np.isnan(values).all()
+                else:
+                    is_written = not _ends_unwritten(output) or _has_any_value(output)
+            elif is_written := _has_value(output, axis, values.shape[axis] - 1, values.shape[axis]):
+                ending.reached.add(name)
+            elif _has_value(output, axis, 0, values.shape[axis] - 1):
+                ending.stopped.add(name)
+            if is_written:
+                ending.written.add(name)
+            elif _ends_unwritten(output):
+                ending.unwritten.add(name)
+        return ending
 
-    def falls_short_of(self, reached: frozenset[str]) -> bool:
-        """One output may well end in a gap, as the depth of melted snow does, but not all."""
-        return not self.reached & reached and bool(self.stopped & reached)
+    @classmethod
+    def furthest(cls, endings: Sequence["Ending"]) -> "Ending":
+        return cls(
+            reached={name for each in endings for name in each.reached},
+            written={name for each in endings for name in each.written},
+        )
+
+    def falls_short_of(self, whole: "Ending") -> bool:
+        """One output may well end in a gap, as the depth of melted snow does, but not all.
+
+        A run with no value at all is a plain failure, and not half written.
+        """
+        have_all_stopped = self.stopped & whole.reached and not self.reached & whole.reached
+        lacks_one = self.unwritten & whole.written and (self.written or self.stopped)
+        return bool(have_all_stopped or lacks_one)
+
+
+def _ends_unwritten(output: Output) -> bool:
+    return isinstance(output.values, FileVariable) and output.values.is_last_cell_unwritten()
+
+
+def _has_any_value(output: Output) -> bool:
+    return bool(output.values.shape) and _has_value(output, 0, 0, output.values.shape[0])
 
 
 def _time_axis(output: Output, coords: Mapping[str, xr.Variable]) -> int | None:

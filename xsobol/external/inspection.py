@@ -86,17 +86,17 @@ class Inspection:
         return kind, matched(delivery, result, kind.form)
 
     def set_aside_half_written(self, stored: Ending | None = None) -> None:
-        """Those whose last time step is empty, where that of another run is not."""
+        """Those that end without values which another run has."""
         endings = [*self._endings.values(), *([stored] if stored else [])]
         if self.like is not None:
             endings = [end for each, end in self._endings.items() if self.like in each.ids]
-        reached = frozenset().union(*(ending.reached for ending in endings))
-        self.half_written = [k for k, end in self._endings.items() if end.falls_short_of(reached)]
+        whole = Ending.furthest(endings)
+        self.half_written = [k for k, end in self._endings.items() if end.falls_short_of(whole)]
         for delivery in self.half_written:
             with self.blaming(delivery):
                 raise OutputError(
-                    "it is half written, with no value at the last time step. If it is whole, "
-                    f"say so with {setting('like', int(delivery.ids[0]))}"
+                    "it is half written, and ends without values that other runs have. If it is "
+                    f"whole, say so with {setting('like', int(delivery.ids[0]))}"
                 )
         aside = set(self.half_written)
         for kind in self._kinds:

@@ -14,6 +14,7 @@ from xsobol.parsing.input_columns import DEFAULT, NAME, REMARK, meaning_of, with
 from xsobol.parsing.numbers import Numbers, is_number
 from xsobol.parsing.tables import key_of, unguarded
 from xsobol.parsing.text import HEAD_LINES, without_comment
+from xsobol.parsing.units import is_units
 from xsobol.refusals import listing, require_known
 
 _PROSE = ("units", "description", REMARK)
@@ -141,7 +142,8 @@ def _rows(
     ]
     for number, fields in records(below, header.separator, source):
         line = header.line + number
-        if fields == header.headings or is_rule("".join(fields)):
+        is_units_row = number == 1 and not fields[0] and all(map(is_units, filter(None, fields)))
+        if fields == header.headings or is_rule("".join(fields)) or is_units_row:
             continue
         if header.separator == " " and keys[-1] in _PROSE:
             fields[len(keys) - 1 :] = [" ".join(fields[len(keys) - 1 :])]

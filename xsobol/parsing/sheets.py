@@ -27,6 +27,7 @@ def open_table(
     *,
     source: str | None = None,
     titles: int = 0,
+    may_garble: bool = False,
     fits: Callable[[Text], bool] = lambda text: True,
 ) -> Text:
     """A text file, or the first sheet of a workbook that fits."""
@@ -35,7 +36,7 @@ def open_table(
     with path.open("rb") as file:
         is_zip = file.read(4) == b"PK\3\4"
     if not is_zip:
-        return Text.of(blocks_of(path, most_bytes), source, titles=titles)
+        return Text.of(blocks_of(path, most_bytes, may_garble=may_garble), source, titles=titles)
     sheets = {name: text for name, text in _sheets(path).items() if text.strip()}
     fitting = [name for name, text in sheets.items() if fits(Text.of([text], source))]
     if len(fitting) > 1:

@@ -266,10 +266,7 @@ def _tells_apart(upper: Line, line: Line, names: Sequence[str]) -> bool:
         return len(set(filter(None, names))) < sum(map(bool, names))
 
     is_aligned = line.separator != " " and len(upper.fields) == len(line.fields)
-    is_next = upper.number == line.number - 1
-    return (
-        is_aligned and is_next and repeat(names) and not repeat(stacked_names(upper, line, names))
-    )
+    return is_aligned and repeat(names) and not repeat(stacked_names(upper, line, names))
 
 
 def column_kinds(rows: Sequence[Line], width: int) -> list[Kind]:

@@ -27,7 +27,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 # Western words have an accent here and there. Other scripts, read as cp1252, have nothing else.
-_NOT_WESTERN = re.compile(r"[À-ÿ]{3,}|[¡-ÿ]{4,}|\b[À-ÿ]{2}\b")
+_NOT_WESTERN = re.compile(r"[À-ÿ]{3,}|[¡-ÿ]{4,}|\b[À-ÿ]{2}\b|\ufffd\S*")
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _QUOTED_OR_HASH = re.compile(r'"[^"]*"|#')
 _QUOTED_FIELD = re.compile(r'(?<![^,;\t\n])"(?:[^"]|"")*+"(?![^,;\t\n])')
@@ -72,15 +72,19 @@ def encoding_of(path: Path) -> str | None:
     return "cp1252" if "".join(found - strays).isascii() else None
 
 
-def blocks_of(path: Path, most_bytes: int) -> Iterator[str]:
-    """The text in pieces of whole lines, each ended by a plain newline but perhaps the last."""
+def blocks_of(path: Path, most_bytes: int, *, may_garble: bool = False) -> Iterator[str]:
+    """The text in pieces of whole lines, each ended by a plain newline but perhaps the last.
+
+    With `may_garble` an unknown encoding is no error. It costs only words, since digits are ASCII.
+    """
     require_size(path, most_bytes)
     encoding = encoding_of(path)
-    if encoding is None:
+    if encoding is None and not may_garble:
         raise TextError(f"{path} is neither UTF-8 nor cp1252 throughout.", "Save it as UTF-8.")
-    is_guessed = encoding == "cp1252"
+    is_guessed = encoding in ("cp1252", None)
+    errors = "replace" if may_garble and is_guessed else "strict"
     try:
-        with path.open(encoding=encoding) as file:
+        with path.open(encoding=encoding or "utf-8", errors=errors) as file:
             while block := file.read(_BLOCK_LENGTH):
                 block += file.readline(MOST_LINE_LENGTH)
                 if len(block) - block.rfind("\n", 0, -1) - 1 > MOST_LINE_LENGTH:
@@ -90,8 +94,8 @@ def blocks_of(path: Path, most_bytes: int) -> Iterator[str]:
                 if is_guessed and (garbled := _NOT_WESTERN.search(block)):
                     is_guessed = False
                     warn(
-                        f"{path} is not UTF-8, and in the encoding cp1252 it has the word "
-                        f"{garbled[0][:20]!r}. If that is garbled, so are names like it.",
+                        f"{path} is not UTF-8, and in the encoding that is assumed it has the word "
+                        f"{garbled[0][:20]!r}. Its names may be garbled, but not its numbers.",
                         DataWarning,
                     )
                 block = block.replace("\ufeff", "").replace("\x1a", "")

@@ -3,6 +3,7 @@
 import re
 from array import array
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +64,9 @@ def read_text(
         ValueError: If the text has no reading, or more than one.
     """
     index, variables, words = list(index or ()), list(variables or ()), words_of(missing)
-    text = open_table(path, MOST_TABLE_BYTES, source=source, titles=max(header or [0]))
+    opened = partial(open_table, path, MOST_TABLE_BYTES, source=source, may_garble=True)
+    with naming_options(has_header=False):
+        text = opened(titles=max(header or [0]))
     if header:
         layout = layout_under(text, header, words)
     elif not index and holds_pairs(text, variables):
@@ -83,7 +86,7 @@ def read_text(
         is_bare = layout.separator == " " and set(layout.kinds) <= {Kind.NUMBER, Kind.GAP}
         if index or variables or not is_bare:
             raise
-        return _wrapped_list(open_table(path, MOST_TABLE_BYTES, source=source), words, error)
+        return _wrapped_list(opened(), words, error)
     for fault in body.faults.values():
         raise ValueError(f"{fault} Declare a word for no data with {setting('missing')}.")
     if layout.kinds[0] is Kind.WORD and not index:

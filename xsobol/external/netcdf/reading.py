@@ -21,7 +21,7 @@ from xsobol.decoding.cell_labels import as_text
 from xsobol.decoding.names import path_name
 from xsobol.decoding.run_result import Box, RunResult, decode
 from xsobol.decoding.time_units import as_a_model_gives
-from xsobol.decoding.values import Coding, decoded_attrs
+from xsobol.decoding.values import Coding, decoded_attrs, unwritten_mark
 from xsobol.external.netcdf.boxes import Placement, hdf5_layouts
 from xsobol.external.netcdf.contents import RawVariable, open_header
 from xsobol.external.run_ids import ID_NAMES
@@ -42,6 +42,8 @@ class FileVariable:
     stored_dtype: np.dtype
     layout: Placement
     coding: Coding
+    unwritten: Any
+    """The number that marks what was never written, if one does."""
 
     @property
     def dtype(self) -> np.dtype:
@@ -53,6 +55,14 @@ class FileVariable:
 
     def read_into(self, target: np.ndarray, box: Box) -> None:
         read_together([self], target[None], box)
+
+    def is_last_cell_unwritten(self) -> bool:
+        if self.unwritten is None:
+            return False
+        cell = np.empty((1,) * len(self.shape), self.stored_dtype)
+        with _refusing(self.path):
+            self.layout.read_into(self.path, cell, tuple(slice(n - 1, n) for n in self.shape))
+        return bool(cell == self.unwritten)
 
 
 def are_alike(sources: Sequence[object]) -> TypeGuard[Sequence[FileVariable]]:
@@ -138,6 +148,7 @@ def open_netcdf(path: Path, variables: Collection[str] = ()) -> tuple[RunResult,
                 stored_dtype=(dtype := raw.dtype.newbyteorder("=")),
                 layout=raw.layout or layouts[raw.path],
                 coding=Coding.of(dtype, raw.attrs, {} if is_zarr else _IN_A_FILE),
+                unwritten=None if is_zarr else unwritten_mark(dtype, raw.attrs),
             )
             for name, raw in outputs.items()
         }
