@@ -25,13 +25,13 @@ STANDS_ON = {
     "summary": ("reduce",),
     "models": ("design",),
     "plot": ("summary", "emulator"),
-    "report": ("plot", "parsing"),
+    "reporting": ("plot", "parsing"),
     "refinement": ("run", "pickfreeze", "summary"),
-    "cli": ("refinement", "report", "external", "models"),
+    "cli": ("refinement", "reporting", "external", "models"),
 }
 """A folder may import these, whatever they may import, and the files at the package's top."""
 BANNED_LIBRARIES = {
-    "matplotlib": set(STANDS_ON) - {"plot", "report", "cli", "models"},
+    "matplotlib": set(STANDS_ON) - {"plot", "reporting", "cli", "models"},
     "zarr": {"design", "decoding", "reduce", "ensemble", "pickfreeze"},
 }
 TWIN_CLASSES = {"Kind", "Measure", "Reading", "Shares", "Source"}

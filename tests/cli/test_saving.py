@@ -10,7 +10,7 @@ import zarr
 
 import xsobol as xs
 from tests.support import UNIT, contents, field
-from xsobol.report.saving import check_target, save
+from xsobol.reporting.saving import check_target, save
 
 DESIGN = xs.sample(UNIT, 8, rng=0)
 ATTRS = {
@@ -62,7 +62,7 @@ def test_any_names_labels_and_attributes_are_written(awkward, tmp_path, ending):
 
 def test_a_table_has_the_full_names_however_it_is_cut(awkward, tmp_path, monkeypatch):
     save(awkward, tmp_path / "whole.csv")
-    monkeypatch.setattr("xsobol.report.csv_results._ROWS_AT_ONCE", 1)
+    monkeypatch.setattr("xsobol.reporting.csv_results._ROWS_AT_ONCE", 1)
     save(awkward, tmp_path / "cut.csv")
     assert (tmp_path / "cut.csv").read_text() == (tmp_path / "whole.csv").read_text()
     table = pd.read_csv(tmp_path / "whole.csv").set_index("output_name")

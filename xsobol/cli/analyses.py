@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 
     from xsobol.reduce.outputs import Outputs
     from xsobol.reduce.settings import Aggregate
-    from xsobol.report.views import Analysis
-    from xsobol.report.wording import Source
+    from xsobol.reporting.views import Analysis
+    from xsobol.reporting.wording import Source
     from xsobol.store.study import Study
 
 study_options = together(
@@ -75,7 +75,7 @@ def sobol_analysis(output: xr.DataArray, design: xr.Dataset, **options: Any) -> 
     from xsobol.pickfreeze.published_intervals import FORMULAS
     from xsobol.pickfreeze.request import EMULATOR
     from xsobol.reduce.outputs import cell_dims
-    from xsobol.report.views import Analysis
+    from xsobol.reporting.views import Analysis
 
     default = EMULATOR if is_ensemble(output[RUN].values) else None
     if (options.get("estimator") or default) == EMULATOR:
@@ -120,7 +120,7 @@ def screening_analysis(output: xr.DataArray, design: xr.Dataset, **options: Any)
     """Elementary effects. The outputs carry all of the design that these need."""
     from xsobol.design.labels import ITERATION
     from xsobol.reduce.outputs import cell_dims
-    from xsobol.report.views import Analysis
+    from xsobol.reporting.views import Analysis
 
     result, n = partial(xs.screen, output, **options), output.sizes[ITERATION]
     sizes = [*(2**k for k in range(2, (n - 1).bit_length())), n]
@@ -181,8 +181,8 @@ def analyse_study(
 
 
 def _source(store: str, study: Study, files: Sequence[str]) -> Source:
-    from xsobol.report import wording
-    from xsobol.report.wording import Source
+    from xsobol.reporting import wording
+    from xsobol.reporting.wording import Source
 
     source = Source(
         name=store.rstrip("/").rpartition("/")[2], inputs=_inputs_in_words(study.design)

@@ -9,8 +9,8 @@ from xsobol.cli.analyses import sobol_analysis
 from xsobol.cli.engine import compute
 from xsobol.cli.presenting import echo_table
 from xsobol.reduce.outputs import cell_dims
-from xsobol.report.pictures import pictures
-from xsobol.report.views import views_of
+from xsobol.reporting.pictures import pictures
+from xsobol.reporting.views import views_of
 
 _MAKER = "xsobol demo"
 """Marks the pictures that another demo may replace."""

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
     from xsobol.ensemble.members import Column, Table
     from xsobol.external.run_files import FileReader
-    from xsobol.report.views import Analysis
+    from xsobol.reporting.views import Analysis
 
 _ARGUMENTS = """
     MEMBERS is a table with a row for each member and a column for each input, or a store. FILES
@@ -107,7 +107,7 @@ def emulation(
     correlation: Any,
 ) -> Analysis:
     """One fit serves all views of the output."""
-    from xsobol.report.views import Analysis
+    from xsobol.reporting.views import Analysis
 
     distributions = xs.read_inputs(inputs) if inputs else None
     emulator = xs.emulate(
@@ -121,7 +121,7 @@ def emulation(
 def _distance(
     name: str, output: xr.DataArray, design: Table, *, dim: Hashable | None = None, **options: Any
 ) -> Analysis:
-    from xsobol.report.views import Analysis
+    from xsobol.reporting.views import Analysis
 
     if options["interval"] == "none":
         options["interval"] = None
@@ -170,7 +170,7 @@ def _analyse_table(
     from xsobol.cli.presenting import Destinations, present
     from xsobol.ensemble.members import match_members
     from xsobol.external.run_files import ReadOptions
-    from xsobol.report.wording import Source
+    from xsobol.reporting.wording import Source
 
     destinations = Destinations(output=output, report=report, overwrite=overwrite)
     table, outputs, dim = open_members(

@@ -18,10 +18,10 @@ from xsobol.parsing.columns import find_names
 from xsobol.reduce.outputs import Outputs, Result, cell_dims
 from xsobol.reduce.results import FACTOR
 from xsobol.refusals import require_known
-from xsobol.report import wording
-from xsobol.report.saving import check_format, check_target, save
-from xsobol.report.views import Analysis, Views, views_of
-from xsobol.report.wording import Source
+from xsobol.reporting import wording
+from xsobol.reporting.saving import check_format, check_target, save
+from xsobol.reporting.views import Analysis, Views, views_of
+from xsobol.reporting.wording import Source
 from xsobol.summary.advice import warnings_about
 
 _MOST_BYTES_IN_MEMORY = 2**28
@@ -102,7 +102,7 @@ def present(
     for text in advice:
         click.echo(f"Warning: {text}", err=True)
     if destinations.report:
-        from xsobol.report.page import write_report
+        from xsobol.reporting.page import write_report
 
         write_report(destinations.report, source, computed, [*noted, *advice])
         click.echo(f"Wrote {destinations.report}.")

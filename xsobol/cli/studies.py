@@ -89,7 +89,7 @@ def sample(
     from xsobol.design.extraction import blueprint_of
     from xsobol.design.overview import describe_factors
     from xsobol.external.run_table import check_width, write_run_table
-    from xsobol.report.saving import check_target, replacing
+    from xsobol.reporting.saving import check_target, replacing
 
     design = xs.sample(
         xs.read_inputs(inputs),

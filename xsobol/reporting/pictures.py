@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from xsobol import plot
 from xsobol.reduce.results import FACTOR
-from xsobol.report.views import THINNED, Views
+from xsobol.reporting.views import THINNED, Views
 from xsobol.summary import kinds
 
 Picture = tuple[str, str, Figure]

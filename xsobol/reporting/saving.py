@@ -12,8 +12,8 @@ import xarray as xr
 import zarr
 
 from xsobol.refusals import listing, require_known
-from xsobol.report.csv_results import write_csv
-from xsobol.report.storable import storable
+from xsobol.reporting.csv_results import write_csv
+from xsobol.reporting.storable import storable
 from xsobol.store.store import VERSION_KEY
 
 _UNSHARED = (

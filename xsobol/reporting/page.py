@@ -12,11 +12,11 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from xsobol.plot.grids import frames
-from xsobol.report import wording
-from xsobol.report.pictures import has_estimates, pictures, thinning
-from xsobol.report.saving import replacing
-from xsobol.report.views import ALONG, Views
-from xsobol.report.wording import Source
+from xsobol.reporting import wording
+from xsobol.reporting.pictures import has_estimates, pictures, thinning
+from xsobol.reporting.saving import replacing
+from xsobol.reporting.views import ALONG, Views
+from xsobol.reporting.wording import Source
 from xsobol.summary import kinds
 from xsobol.summary.selection import label_text
 

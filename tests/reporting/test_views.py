@@ -8,7 +8,7 @@ import xsobol as xs
 from tests.plot import scenes
 from tests.plot.scenes import ramp, study_on
 from tests.support import no_computing
-from xsobol.report import views
+from xsobol.reporting import views
 
 TIME = ramp({"time": np.arange(100)})
 

@@ -12,7 +12,7 @@ from xsobol.decoding.names import stored_forms
 from xsobol.parsing.tables import guarded
 from xsobol.reduce.outputs import by_output
 from xsobol.reduce.results import BOUND, FACTOR, FACTOR_2, TERM
-from xsobol.report.storable import unstacked
+from xsobol.reporting.storable import unstacked
 from xsobol.tiles import tile_shape
 
 _MOST_VALUES = 10**8
