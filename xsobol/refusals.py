@@ -2,11 +2,23 @@
 
 import shlex
 from collections.abc import Collection, Iterable
-from contextvars import ContextVar
 from difflib import get_close_matches
 from numbers import Integral
 
-on_command_line = ContextVar("on_command_line", default=False)
+
+class _Switch:
+    """On or off for all threads. Older Dask hands no context variable to those that it starts."""
+
+    _is_on = False
+
+    def get(self) -> bool:
+        return self._is_on
+
+    def set(self, is_on: bool) -> None:
+        self._is_on = is_on
+
+
+on_command_line = _Switch()
 """Whether advice should name a flag in place of a Python argument."""
 
 

@@ -16,7 +16,8 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         """Show warnings and errors as plain messages. A warning that every run gives comes once."""
         echo_once = cache(partial(click.echo, err=True))
-        ctx.call_on_close(partial(on_command_line.reset, on_command_line.set(True)))
+        on_command_line.set(True)
+        ctx.call_on_close(partial(on_command_line.set, False))
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: echo_once(f"Warning: {message}")
             try:
