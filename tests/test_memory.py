@@ -10,15 +10,16 @@ import pytest
 from xsobol import memory
 
 FLOAT = np.dtype("float32")
+ROW = 2**20
+"""Four such rows are the least that is recycled."""
 
 
 @pytest.fixture(autouse=True)
-def no_spares(monkeypatch):
-    monkeypatch.setattr(memory, "_FEWEST_BYTES", 1)
-    monkeypatch.setattr(memory, "_spares", {})
+def no_spares():
+    memory._spares.clear()
 
 
-def filled(value, shape=(4, 50)):
+def filled(value, shape=(9, ROW)):
     array = memory.recycled_empty(shape, FLOAT)
     array[...] = value
     return array
@@ -32,7 +33,7 @@ def test_memory_is_used_again():
     other, first = filled(0), filled(1)
     block = block_behind(first)
     del first
-    second = filled(2, (3, 50))
+    second = filled(2, (8, ROW))
     assert block_behind(second)() is block()
     assert (other == 0).all()
 
@@ -65,7 +66,7 @@ def test_spares_are_freed_once_the_work_is_over():
     assert [block() for block in blocks] == [None] * 5
 
 
-@pytest.mark.parametrize("shape", [(40, 50), (1, 50)])
+@pytest.mark.parametrize("shape", [(10, ROW), (4, ROW)])
 def test_a_spare_of_another_size_is_freed(shape):
     other = filled(0)
     block = block_behind(filled(1))

@@ -11,6 +11,9 @@ from tests.benchmarks.ensemble_accuracy import linear
 from tests.support import assert_close, no_computing
 
 MAIN = {xs.regress: "src", xs.correlation_ratio: "first_order", xs.pawn: "pawn", xs.delta: "delta"}
+CELLS_COUNT_ALIKE = (xs.pawn, xs.delta)
+"""The other measures weigh each pooled cell by its variance."""
+HAS_NOISE_FLOOR = (xs.pawn, xs.delta)
 pytestmark = pytest.mark.parametrize("method", MAIN)
 
 
@@ -58,7 +61,7 @@ def test_aggregate_is_the_weighted_mean_of_the_cells(method):
     name, area = MAIN[method], xr.DataArray([1.0, 2, 5], dims="y")
     cells = method(table, outputs, dim="member")[name]
     variance = outputs.where(np.isfinite(outputs)).var("member").fillna(0)
-    weights = area if method in (xs.pawn, xs.delta) else area * variance
+    weights = area if method in CELLS_COUNT_ALIKE else area * variance
     found = method(table, outputs, dim="member", aggregate=..., weights=area)
     np.testing.assert_allclose(found[name], cells.weighted(weights).mean(["y", "x"]))
     assert found.n_valid == 100
@@ -98,7 +101,7 @@ def test_options_that_do_not_apply_are_refused(method, options, message):
 @pytest.mark.parametrize("option", [{"confidence": 0.8}, {"rng": 1}])
 def test_without_an_interval_its_options_set_the_floor_or_are_refused(method, option):
     measured = partial(method, *gridded(), dim="member", interval=None, aggregate=...)
-    if method in (xs.pawn, xs.delta):
+    if method in HAS_NOISE_FLOOR:
         assert (measured(**option).noise_floor != measured().noise_floor).any()
     else:
         with pytest.raises(ValueError, match="applies to an interval"):
