@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import socket
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Mapping
 from itertools import islice
@@ -11,10 +12,9 @@ import numpy as np
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteRequest
 from zarr.buffer import default_buffer_prototype
-
-# Zarr has no public name for this, and a store's connections belong to Zarr's own event loop.
-from zarr.core.sync import sync
 from zarr.storage import FsspecStore, ObjectStore
+
+from xsobol.store.zarr_insides import copy_on_server, remove_file, sync
 
 T = TypeVar("T")
 Content = Callable[[], Iterable[bytes]]
@@ -112,10 +112,17 @@ class PatientStore(Store):
         await self._awaited(self.inner.set, key, value)
 
     async def delete(self, key: str) -> None:
-        await self._awaited(self.inner.delete, key)
+        if isinstance(self.inner, FsspecStore) and not self.read_only:
+            await self._awaited(remove_file, self.inner, key)
+        else:
+            await self._awaited(self.inner.delete, key)
 
     async def delete_dir(self, prefix: str) -> None:
-        await self._awaited(self._uncached().delete_dir, prefix)
+        if isinstance(self.inner, FsspecStore):
+            keys = await _names(self.list_prefix, f"{prefix.rstrip('/')}/".lstrip("/"))
+            await _together(map(self.delete, keys))
+        else:
+            await self._awaited(self.inner.delete_dir, prefix)
 
     def list_prefix(self, prefix: str) -> AsyncIterator[str]:
         return self._listed(self._uncached().list_prefix, prefix)
@@ -138,6 +145,26 @@ class PatientStore(Store):
 
     def has(self, key: str) -> bool:
         return sync(self.exists(key))
+
+    def require_visible(self) -> None:
+        """Before a missing key is blamed on the store, see that the store itself is there."""
+        if not self.has("zarr.json"):
+            raise ValueError(
+                f"A worker on {socket.gethostname()} cannot see the store {self}. Unless it has "
+                "been moved or deleted, put it on a file system that all workers share, or in "
+                "object storage."
+            )
+
+    def require_apart(self, names: Iterable[object]) -> None:
+        """Refuse the names of a group's arrays if this store would take two of them for one."""
+        seen: dict[str, str] = {}
+        for name in map(str, names):
+            twin = seen.setdefault(name.casefold(), name)
+            if twin != name and self.has("ZARR.JSON"):
+                raise ValueError(
+                    f"The names {twin!r} and {name!r} differ only in case, which the disk of "
+                    f"{self} ignores. Rename one of them."
+                )
 
     def children(self, folder: str) -> list[str]:
         return [name for name in sync(_names(self.list_dir, folder)) if name]
@@ -179,7 +206,7 @@ class PatientStore(Store):
         if isinstance(inner, ObjectStore):
             await inner.store.copy_async(source, target)
         elif isinstance(inner, FsspecStore) and {"s3", "gs", "abfs"} & {*inner.fs.protocol}:
-            await inner.fs._cp_file(f"{inner.path}/{source}", f"{inner.path}/{target}")
+            await copy_on_server(inner, source, target)
         elif (content := await inner.get(source, default_buffer_prototype())) is not None:
             await inner.set(target, content)
         else:

@@ -9,6 +9,7 @@ from zarr.abc.store import Store
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import StorePath
 
+from xsobol.store.access import PatientStore
 from xsobol.store.chunk_files import CODEC, LEVEL, ChunkFiles, DamageError
 
 _WRITE_ALL: Any = {"write_empty_chunks": True}
@@ -57,10 +58,14 @@ def open_array(store: Store, path: str) -> zarr.Array:
     try:
         array = zarr.Array.open(StorePath(store, path))
     except (ValueError, KeyError, TypeError, FileNotFoundError) as error:
-        raise DamageError(
-            f"{store}/{path}/zarr.json is missing or damaged ({error}). Restore it from a copy."
-        ) from error
-    return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, _WRITE_ALL))
+        cause = str(error)  # Zarr's errors cannot travel from a worker, even as a context.
+    else:
+        return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, _WRITE_ALL))
+    if isinstance(store, PatientStore):
+        store.require_visible()
+    raise DamageError(
+        f"{store}/{path}/zarr.json is missing or damaged ({cause}). Restore it from a copy."
+    )
 
 
 def read(array: zarr.Array, *leading: slice, sparse: bool = False) -> np.ndarray:

@@ -131,6 +131,7 @@ class ChunkFiles:
 
     def _sound(self, key: str, content: np.ndarray | None) -> np.ndarray:
         if content is None:
+            self.store.require_visible()
             raise DamageError(f"The chunk {self.store}/{key} is missing.")
         if google_crc32c.value(content) != _CRC_OF_SOUND_BYTES:
             raise DamageError(f"The chunk {self.store}/{key} is damaged.")

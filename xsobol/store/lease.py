@@ -43,14 +43,8 @@ class Lease:
     def check(self) -> None:
         if self.store.has(self.key):
             return
-        if self.store.has("zarr.json"):
-            raise ValueError(
-                f"Another writer has taken over {self.store}, so this one has stopped."
-            )
-        raise ValueError(
-            f"A worker on {socket.gethostname()} cannot see the store {self.store}. Put it on a "
-            "file system that all workers share, or in object storage."
-        )
+        self.store.require_visible()
+        raise ValueError(f"Another writer has taken over {self.store}, so this one has stopped.")
 
     def _announce(self) -> None:
         holder = {

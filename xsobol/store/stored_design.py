@@ -21,6 +21,7 @@ from xsobol.design.labels import (
     text_array,
 )
 from xsobol.store import arrays
+from xsobol.store.access import PatientStore
 from xsobol.store.coordinates import read_variable, write_variable
 from xsobol.tiles import power_of_two
 
@@ -36,7 +37,7 @@ def array_paths(entry: dict[str, Any]) -> dict[str, str]:
     return paths | {name: f"{GROUP}/{name}" for name in extras}
 
 
-def create_design(store: Store, blueprint: Blueprint) -> dict[str, Any]:
+def create_design(store: PatientStore, blueprint: Blueprint) -> dict[str, Any]:
     """Make the group with no iterations yet. Give its entry in the study's record."""
     zarr.create_group(store, path=GROUP, overwrite=True)
     coords = {
@@ -44,6 +45,7 @@ def create_design(store: Store, blueprint: Blueprint) -> dict[str, Any]:
         for each in blueprint.variables.values()
         for k, v in each.template.coords.items()
     }
+    store.require_apart([ITERATION, *coords])
     entry: dict[str, Any] = {
         "n": 0,
         "runs": [str(run) for run in blueprint.runs],

@@ -33,6 +33,7 @@ def create_outputs(
     store: PatientStore, form: Form, chunks: Chunks, shape: tuple[int, ...]
 ) -> dict[str, Any]:
     """Make the group with no runs yet. Give its entry in the study's record."""
+    store.require_apart([ITERATION, RUN, *form.outputs, *form.coords])
     has_shards = json.loads(store.read("zarr.json") or "")["attributes"][VERSION_KEY] > 1
     zarr.create_group(store, path=GROUP, overwrite=True, attributes=arrays.as_json(form.attrs))
     for name, output in form.outputs.items():
