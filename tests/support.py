@@ -92,11 +92,15 @@ def wait_until(condition, seconds=90):
         time.sleep(0.01)
 
 
-@contextmanager
 def python_process(*arguments, **options):
-    """A Python process that is killed, with its children, when the block ends."""
+    return process_with_children([sys.executable, *map(str, arguments)], **options)
+
+
+@contextmanager
+def process_with_children(line, **options):
+    """A process that is killed, with its children, when the block ends."""
     options = {"cwd": ROOT, "stderr": subprocess.DEVNULL, **options}
-    process = psutil.Popen([sys.executable, *map(str, arguments)], **options)
+    process = psutil.Popen(line, **options)
     try:
         yield process
     finally:

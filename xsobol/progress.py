@@ -36,6 +36,11 @@ def seconds_between_lines() -> float:
     return parse_timedelta(dask.config.get("xsobol.log-interval", "3 minutes"))
 
 
+def say(line: str) -> None:
+    """Write a line to the log, with the time."""
+    print(time.strftime("%F %T"), line, file=sys.stderr, flush=True)
+
+
 def duration(seconds: float) -> str:
     for unit, length in _UNITS.items():
         if seconds >= 2 * length:
@@ -64,7 +69,7 @@ class LogLines:
     def __exit__(self, *_: Any) -> None:
         self._closed.set()
         if self._has_written:
-            self.write(str(self))
+            say(str(self))
 
     def update(self, count: int = 1) -> None:
         self.n += count
@@ -75,9 +80,9 @@ class LogLines:
     def _write_until_closed(self, interval: float) -> None:
         while not self._closed.wait(interval):
             self._has_written = True
-            self.write(str(self))
+            say(str(self))
 
     def __str__(self) -> str:
         count = f"{self.n:,}" if self.total is None else f"{self.n:,} of {self.total:,}"
         elapsed = duration(time.monotonic() - self._started)
-        return f"{time.strftime('%F %T')} {self.desc}: {count} {self.unit}s after {elapsed}."
+        return f"{self.desc}: {count} {self.unit}s after {elapsed}."

@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import os
 import pickle
 from collections import Counter
 from contextlib import ExitStack
@@ -196,7 +197,7 @@ def test_any_type_and_empty_chunks(dtype, plans, lower_limits):
 def test_contiguous_files_need_no_scratch_space(tmp_path, plans):
     values = outputs()[:4]
     opened = one_file_per_run(tmp_path, values)
-    no_scratch = dask.config.set({"temporary-directory": tmp_path / "absent"})
+    no_scratch = dask.config.set({"temporary-directory": f"{os.devnull}/absent"})
     with no_scratch, xr.set_options(file_cache_maxsize=1):
         assert_close(xs.analyze(opened), xs.analyze(values))
     assert plans() == ["gather"]
@@ -222,8 +223,14 @@ def test_a_parked_chunk_can_move_to_another_process():
     np.testing.assert_array_equal(tile, outputs()[:, :, 4:])
 
 
-def test_too_little_scratch_space_is_named_early(plans, tmp_path):
-    with dask.config.set({"temporary-directory": tmp_path / "absent"}):
+def test_a_scratch_folder_is_made(plans, tmp_path):
+    with dask.config.set({"temporary-directory": tmp_path / "not" / "yet"}):
+        assert_close(xs.analyze(outputs().chunk(iteration=4)), xs.analyze(outputs()))
+    assert plans() == ["park"]
+
+
+def test_too_little_scratch_space_is_named_early(plans):
+    with dask.config.set({"temporary-directory": f"{os.devnull}/absent"}):
         with pytest.warns(UserWarning, match="scratch space.*It will fail.*temporary-directory"):
             found = xs.analyze(outputs().chunk(iteration=4))
         with pytest.raises(OSError, match="too wide for memory.*absent"):

@@ -1,8 +1,9 @@
 """Breaks a study in many ways at seeded moments, and compares it with an unbroken one.
 
-`python -m tests.run.soak` makes 300 faults. It kills, interrupts and terminates the client, kills
-workers, suspends them until their tasks have gone to others, and repeats finished tasks with a
-model that gives wrong values.
+`python -m tests.run.soak [FAULTS [SEED]]` makes 1,000 faults. It kills, interrupts and terminates
+the client. It kills workers, also just as they hold a result, terminates them as a batch system
+does, and ends their lifetime. It suspends them, or cuts them off from the scheduler while they work
+on, until their tasks have gone to others. And it repeats finished tasks with a wrong model.
 """
 
 import asyncio
@@ -16,6 +17,7 @@ import time
 from collections import Counter
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from itertools import cycle
 from pathlib import Path
 
@@ -26,11 +28,19 @@ import xarray as xr
 
 import xsobol as xs
 from tests.support import UNIT, wait_until
-from xsobol.run import rounds, worker
+from xsobol.run import rounds
 from xsobol.run.tasks import Round
 
 STAGES = {"creation": None, "writing": (16, "radial"), "growth": (32, "symmetric")}
 SIGNALS = {"kill": signal.SIGKILL, "interrupt": signal.SIGINT, "terminate": signal.SIGTERM}
+CUT_OFF, END_OF_LIFE = signal.SIGUSR1, signal.SIGUSR2
+WORKER_SIGNALS = {
+    "kill a worker": signal.SIGKILL,
+    "terminate a worker": signal.SIGTERM,
+    "suspend a worker": signal.SIGSTOP,
+    "cut off a worker": CUT_OFF,
+    "end a worker's lifetime": END_OF_LIFE,
+}
 FAULTS = [
     ("kill the client", "inline"),
     ("suspend a worker", "cluster"),
@@ -38,8 +48,11 @@ FAULTS = [
     ("repeat tasks", "threads"),
     ("kill a worker", "cluster"),
     ("terminate the client", "cluster"),
+    ("cut off a worker", "cluster"),
+    ("end a worker's lifetime", "cluster"),
+    ("terminate a worker", "cluster"),
+    ("lose a worker's result", "cluster"),
     ("kill the client", "cluster"),
-    ("suspend a worker", "cluster"),
     ("interrupt the client", "cluster"),
     ("terminate the client", "inline"),
     ("repeat tasks", "inline"),
@@ -94,7 +107,7 @@ def repeat_old_tasks(seed):
 
 def client_process(pipe, store, stage, fault, where, address, seed):
     """It says when the stage begins and ends, so that a fault lands where it is aimed."""
-    worker.LONGEST_UNSAVED = 0.02  # Blocks are then written several times.
+    dask.config.set({"xsobol.save-interval": "20ms"})  # Blocks are then written several times.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     repeats = repeat_old_tasks(seed) if fault == "repeat tasks" else []
     with suppress(KeyboardInterrupt), ExitStack() as stack:
@@ -106,7 +119,7 @@ def client_process(pipe, store, stage, fault, where, address, seed):
         pipe.send(any(report.drafts or report.first for report in repeats))
 
 
-def worker_process(address, folder):
+def worker_process(address, folder, lifetime=None):
     async def serve():
         options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
         async with distributed.Worker(
@@ -115,13 +128,31 @@ def worker_process(address, folder):
             name=os.getpid(),
             local_directory=folder,
             silence_logs=50,
+            lifetime=lifetime,
             **options,
         ) as serving:
+            retire = partial(serving.loop.add_callback, serving.close_gracefully)
+            asyncio.get_running_loop().add_signal_handler(END_OF_LIFE, retire)
             await serving.finished()
 
-    worker.LONGEST_UNSAVED = 0.02
+    # The thread that talks to the scheduler falls silent, and the one that makes runs goes on.
+    signal.signal(CUT_OFF, lambda *_: time.sleep(0.5))
     asyncio.run(serve())
     time.sleep(1)  # One that was given up for dead still finishes its task.
+
+
+class ResultLoser(distributed.SchedulerPlugin):
+    """Once armed, it kills the next worker that finishes a task, before the result is fetched."""
+
+    is_armed, victim = False, None
+
+    def __init__(self, scheduler):
+        self.scheduler = scheduler
+
+    def transition(self, key, start, finish, *_, worker=None, **__):
+        if self.is_armed and finish == "memory":
+            self.is_armed, self.victim = False, worker
+            os.kill(self.scheduler.workers[worker].name, signal.SIGKILL)
 
 
 class Soak:
@@ -130,6 +161,8 @@ class Soak:
     def __init__(self, cluster, folder, seed):
         self.cluster, self.folder, self.generator = cluster, folder, np.random.default_rng(seed)
         self.workers, self.wakers = [], []
+        self.loser = ResultLoser(cluster.scheduler)
+        cluster.scheduler.add_plugin(self.loser)
 
     def fill_up(self):
         for _ in range(2 - len(self.cluster.scheduler.workers)):
@@ -141,13 +174,12 @@ class Soak:
     def strike_worker(self, fault):
         scheduler = self.cluster.scheduler
         victim = max(scheduler.workers.values(), key=lambda each: len(each.processing))
-        if fault == "kill a worker":
-            os.kill(victim.name, signal.SIGKILL)
-        else:
-            os.kill(victim.name, signal.SIGSTOP)
+        os.kill(victim.name, WORKER_SIGNALS[fault])
+        if fault == "suspend a worker":
             pause = self.generator.uniform(0.1, 1.5)
             self.wakers.append(threading.Timer(pause, os.kill, [victim.name, signal.SIGCONT]))
             self.wakers[-1].start()
+        if fault in ("suspend a worker", "cut off a worker"):
             # As the scheduler does by itself after five silent minutes.
             self.cluster.sync(scheduler.remove_worker, victim.address, stimulus_id="soak")
         wait_until(lambda: victim.address not in scheduler.workers)
@@ -172,6 +204,12 @@ class Soak:
                 wait_until(lambda: ours.poll() or self.cluster.scheduler.tasks)
             if ours.poll():
                 return False
+            if fault == "lose a worker's result":
+                self.loser.is_armed, self.loser.victim = True, None
+                ours.recv()
+                self.loser.is_armed = False
+                wait_until(lambda: self.loser.victim not in self.cluster.scheduler.workers)
+                return self.loser.victim is not None
             if "worker" in fault:
                 self.strike_worker(fault)
                 ours.recv()  # The study goes on to its end.
@@ -216,7 +254,7 @@ def assert_finished_runs_are_right(store, unbroken):
     xr.testing.assert_equal(outputs, expected)
 
 
-def soak(faults, seed=0):
+def soak(faults=1000, seed=0):
     """Give the number of faults that landed, by kind."""
     landed, plans = Counter(), cycle(FAULTS)
     whole = design(*STAGES["growth"])
@@ -229,6 +267,10 @@ def soak(faults, seed=0):
                 applies = stage != "creation" or "client" in plan[0]
                 if applies and landed.total() < faults and breaker.attempt(store, stage, *plan):
                     landed[plan[0]] += 1
+                    if "worker" in plan[0]:  # That study must have ended with nothing missing.
+                        assert not {"pending", "failed"} & {
+                            *xs.open_study(store).status.values.flat
+                        }
                     plan = next(plans)
                     assert_finished_runs_are_right(store, unbroken)
                 run_stage(store, stage, threadsafe=True)
@@ -245,5 +287,5 @@ def soak(faults, seed=0):
 if __name__ == "__main__":
     from tests.run import soak as imported  # So that workers know the model by its module.
 
-    for kind, count in sorted(imported.soak(int(sys.argv[1]) if sys.argv[1:] else 300).items()):
+    for kind, count in sorted(imported.soak(*map(int, sys.argv[1:])).items()):
         print(f"{count} times '{kind}': each store equals the unbroken one")

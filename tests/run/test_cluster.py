@@ -1,6 +1,8 @@
 """On a `dask scheduler` with two `dask worker` processes."""
 
+import multiprocessing
 import os
+import re
 
 import dask
 import numpy as np
@@ -10,7 +12,7 @@ import zarr
 
 import xsobol as xs
 from tests.cluster import cluster
-from tests.support import UNIT, assert_close, field
+from tests.support import UNIT, assert_close, field, wait_until
 
 pytestmark = pytest.mark.xdist_group("cluster")
 DESIGN = xs.sample(UNIT, 64, rng=0)
@@ -124,6 +126,45 @@ def test_a_worker_that_cannot_see_the_store_says_so(client, tmp_path, monkeypatc
         xs.evaluate(field, DESIGN, store="/proc/self/cwd/study.zarr")
     with pytest.raises(ValueError, match="cannot see a store in memory"):
         xs.evaluate(field, DESIGN, store=zarr.storage.MemoryStore())
+
+
+def test_a_sound_store_that_workers_cannot_see_is_not_called_damaged(client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with dask.config.set(scheduler="sync"):
+        xs.evaluate(field, DESIGN, store="study.zarr")
+    study = xs.open_study("/proc/self/cwd/study.zarr")
+    for lazy in (xs.analyze(study.outputs), study.design):
+        with pytest.raises(ValueError, match="A worker on .* cannot see the store"):
+            lazy.compute()
+
+
+def test_a_model_with_a_pool_is_told_how_to_run(client, store):
+    def model(a, b, c):
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            return pool.apply(abs, [a])
+
+    design = DESIGN.isel(iteration=slice(2))
+    with pytest.raises(AssertionError, match="isolate=True"):
+        xs.evaluate(model, design, store=store)
+    np.testing.assert_array_equal(xs.evaluate(model, design, store=store, isolate=True), A[:2])
+
+
+@pytest.mark.parametrize("where", ["cluster", "threads"])
+def test_a_log_gets_lines_while_a_lazy_result_is_computed(shared_client, capsys, where):
+    outputs = xs.evaluate(field, DESIGN).compute().chunk(x=1)
+    scheduler = shared_client if where == "cluster" else where
+    with dask.config.set({"scheduler": scheduler, "xsobol.log-interval": 0}):
+        xs.analyze(outputs).compute()
+        last = re.compile(r"Analysing: (\d+) of \1 steps after")
+        wait_until(lambda: last.search(capsys.readouterr().err), 10)
+
+
+def test_a_result_that_needs_its_client_says_so(client):
+    wide = xs.evaluate(lambda a, b, c: np.full(40_000, a), DESIGN, chunks={"iteration": 4})
+    with dask.config.set({"xsobol.held-size": "1MiB"}):
+        indices = xs.analyze(wide)
+    with pytest.raises(RuntimeError, match="while the client is open, or call analyze"):
+        indices.compute(scheduler="sync")
 
 
 def test_every_analysis_runs_there(client):

@@ -36,3 +36,28 @@ def test_saving_counts_towards_the_time(store, monkeypatch, caplog):
         xs.evaluate(lambda a, b, c: a, DESIGN, store=store, chunks={"iteration": 1})
     (rest,) = [arg for each in caplog.records for arg in each.args if isinstance(arg, Forecast)]
     assert rest.seconds_per_run >= 0.4 / DESIGN.sizes["run"]
+
+
+class SlowToLoad:
+    """Two seconds to arrive in a process, and one more in its first call there."""
+
+    def __setstate__(self, state):
+        time.sleep(2)
+        self.first = [1]
+
+    def __getstate__(self):
+        return True
+
+    def __call__(self, a, b, c):
+        time.sleep(self.first.pop() if self.first else 0)
+        return a
+
+
+@pytest.mark.slow
+def test_starting_up_does_not_count_towards_the_time(store, caplog):
+    options = {"store": store, "workers": 2, "chunks": {"iteration": 1}, "workdir": store.parent}
+    xs.evaluate(SlowToLoad(), DESIGN.isel(iteration=[0]), **options)
+    with caplog.at_level("INFO", "xsobol"):
+        xs.evaluate(SlowToLoad(), xs.sample(UNIT, 16, rng=0), **options)
+    rest = [arg for each in caplog.records for arg in each.args if isinstance(arg, Forecast)][-1]
+    assert rest.seconds_per_run < 3 / DESIGN.sizes["run"]

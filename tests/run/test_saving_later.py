@@ -5,6 +5,7 @@ import signal
 import threading
 import time
 
+import dask
 import numpy as np
 import pytest
 
@@ -13,7 +14,8 @@ from xsobol.store.stored_outputs import StoredOutputs
 
 CELLS = 2**17
 """With four runs in a block, that is 4 MB."""
-DESIGN = xs.sample({"a": (0, 1), "b": (0, 1)}, 4, rng=0).compute()
+WHOLE = xs.sample({"a": (0, 1), "b": (0, 1)}, 6, sampler="random", rng=0).compute()
+DESIGN = WHOLE.isel(iteration=slice(4))
 CALLS = []
 
 
@@ -24,24 +26,28 @@ def evaluate(store, on_call):
         return np.full(CELLS, a + 2 * b)
 
     CALLS.clear()
-    return xs.evaluate(model, DESIGN, store=store, chunks={"iteration": 1}, model_id="sum")
+    return xs.evaluate(model, DESIGN, store=store, model_id="sum")
+
+
+@pytest.fixture
+def store(store):
+    """With runs in its last two iterations, so that all blocks but the first are routine."""
+    xs.create_study(WHOLE, store)
+    last = WHOLE.isel(iteration=[4, 5])
+    xs.evaluate(lambda a, b: np.full(CELLS, a + 2 * b), last, store=store, chunks={"iteration": 1})
+    return store
 
 
 def saved_runs(store):
     """How many there are. Each must be right."""
-    stored = xs.open_study(store).outputs.values
+    stored = xs.open_study(store).outputs.values[:4]
     is_saved = ~np.isnan(stored[..., 0])
     assert (stored == (DESIGN.a + 2 * DESIGN.b).values[..., None])[is_saved].all()
     return is_saved.sum()
 
 
-@pytest.fixture(autouse=True)
-def every_block_is_routine(monkeypatch):
-    monkeypatch.setattr("xsobol.run.ledger._ITERATIONS_THAT_SETTLE", 1)
-
-
 @pytest.fixture
-def before_saving(monkeypatch):
+def before_saving(store, monkeypatch):
     """Takes a step for each block's iteration, to come before it is saved."""
     steps, save = {}, StoredOutputs.save
 
@@ -50,8 +56,8 @@ def before_saving(monkeypatch):
         return save(self, rows, *arguments)
 
     monkeypatch.setattr(StoredOutputs, "save", hooked)
-    monkeypatch.setattr("xsobol.run.worker._MOST_SECONDS_SAVED_LATER", 1e6)
-    return steps
+    with dask.config.set({"xsobol.save-interval": "1 day"}):
+        yield steps
 
 
 def test_the_next_block_begins_first_and_in_the_same_thread(store, before_saving):
@@ -63,10 +69,16 @@ def test_the_next_block_begins_first_and_in_the_same_thread(store, before_saving
     assert saved_runs(store) == 16
 
 
-def test_a_slow_block_is_recorded_before_the_next_begins(store, monkeypatch):
-    monkeypatch.setattr("xsobol.run.worker._MOST_SECONDS_SAVED_LATER", 0)
+@pytest.mark.slow
+def test_a_slow_block_is_recorded_before_the_next_begins(store):
     seen = []
-    evaluate(store, lambda call: call in (5, 9, 13) and seen.append(saved_runs(store)))
+
+    def slowly(call):
+        time.sleep(0.3)
+        if call in (5, 9, 13):
+            seen.append(saved_runs(store))
+
+    evaluate(store, slowly)
     assert seen == [4, 8, 12]
 
 
@@ -97,14 +109,14 @@ def test_an_interrupt_keeps_the_block_that_is_being_saved(store, before_saving):
     assert saved_runs(store) == 9
 
 
-def test_an_interrupt_waits_for_a_slow_save_and_leaves_no_draft(store, before_saving, monkeypatch):
-    monkeypatch.setattr("xsobol.run.rounds._SECONDS_OF_GRACE", 0)
+@pytest.mark.slow
+def test_an_interrupt_waits_for_a_slow_save_and_leaves_no_draft(store, before_saving):
     savers = []
 
     def slowly():
         savers.append(threading.current_thread())
         os.kill(os.getpid(), signal.SIGINT)
-        time.sleep(1)
+        time.sleep(3)  # Longer than an interrupt waits for runs.
 
     before_saving[3] = slowly
     with pytest.raises(KeyboardInterrupt):

@@ -124,15 +124,15 @@ def test_errors_are_kept_and_failed_runs_are_retried_only_on_request(store):
     assert_as_if_made_at_once(store, design())
 
 
-def test_a_slow_task_saves_before_it_is_finished(store, monkeypatch):
-    monkeypatch.setattr("xsobol.run.worker.LONGEST_UNSAVED", 0)
+def test_a_slow_task_saves_before_it_is_finished(store):
     saved = []
 
     def model(**inputs):
         saved.append(xs.open_study(store).counts["done"])
         return field(**inputs)
 
-    xs.evaluate(model, design(2), store=store, chunks={"iteration": 2})
+    with dask.config.set({"xsobol.save-interval": 0}):
+        xs.evaluate(model, design(2), store=store, chunks={"iteration": 2})
     assert saved == list(range(10))
 
 
@@ -303,13 +303,14 @@ def test_a_second_writer_is_refused(store):
     assert_as_if_made_at_once(store, design())
 
 
-def test_the_claim_of_a_writer_on_another_host_lapses(store, monkeypatch):
+def test_the_claim_of_a_writer_on_another_host_lapses(store):
     xs.create_study(design(), store)
     claim = {"host": "elsewhere", "pid": 1, "started": 0, "renewed": lease.time.time()}
     (store / lease.FOLDER / f"{lease.PREFIX}1").write_text(json.dumps(claim))
     with pytest.raises(ValueError, match="on elsewhere"):
         xs.evaluate(field, design(), store=store)
-    monkeypatch.setattr(lease, "EXPIRY_SECONDS", 0)
+    claim["renewed"] -= 61
+    (store / lease.FOLDER / f"{lease.PREFIX}1").write_text(json.dumps(claim))
     xs.evaluate(field, design(), store=store)
     assert_as_if_made_at_once(store, design())
 

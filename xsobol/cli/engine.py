@@ -8,7 +8,7 @@ from typing import Any
 import dask
 from tqdm.dask import TqdmCallback
 
-from xsobol.run.active import active_client
+from xsobol.active import active_client
 
 
 @contextmanager

@@ -165,6 +165,7 @@ def _scheme(name: str, options: dict[str, str]) -> Any:
     type=FILE,
     help="Give each run a folder of its own in this one. Those of failed runs stay.",
 )
+@click.option("--project", type=FILE, help="The model's folder. Each run is made in a copy of it.")
 @click.option(
     "--verify", default=0, metavar="K", help="At the end, repeat K stored runs alone, and compare."
 )
@@ -287,12 +288,22 @@ def collect(
 
 @click.command()
 @click.argument("store")
+@click.option(
+    "--unfinished",
+    is_flag=True,
+    help="Print only the ids of the failed and missing runs, as sbatch --array takes them.",
+)
 @storage_option
-def status(store: str, storage_options: dict[str, Any]) -> None:
+def status(store: str, unfinished: bool, storage_options: dict[str, Any]) -> None:
     """Show which runs are done, which failed and why, and which are missing."""
     from xsobol.design.overview import describe_factors
 
     study = xs.open_study(store, storage_options=storage_options)
+    if unfinished:
+        ids = study.run_id.values[study.status.isin(["failed", "pending"]).values]
+        if not len(ids):
+            raise ValueError("No run is unfinished.")
+        return click.echo(_ranges(ids, most=len(ids)))
     _show(study)
     click.echo(describe_factors(study.design))
     if study.model:

@@ -4,8 +4,6 @@ import copy
 import os
 import re
 import shlex
-import shutil
-import tempfile
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
@@ -18,6 +16,7 @@ from xsobol.external.run_files import ReadOptions, read_result
 from xsobol.parsing.columns import names_like
 from xsobol.parsing.templates import BRACES, BraceTemplate, FileTemplate, doubles_braces
 from xsobol.refusals import listing
+from xsobol.run_folders import PathLike, RunFolder, RunFolders
 
 _HERE = "here"
 
@@ -42,8 +41,10 @@ class Command:
         missing: Values that mean no data, such as `-9999` or `"M"`.
         header: The line of a text file that names its columns, counted from 1, or several lines.
         reader: For any other format, a function from a file's path to what a model would return.
-        timeout: The seconds after which a run is killed, and counts as failed.
+        timeout: The seconds after which a run is stopped, and counts as failed. It gets SIGTERM,
+            and SIGKILL 20 seconds later.
         workdir: Where to make the runs' folders. Those of failed runs are left in it.
+        project: The model's own folder, as a copy of which each run's folder starts.
 
     Raises:
         ValueError: If the command needs a shell, a template cannot be read, or a file would lie
@@ -65,7 +66,9 @@ class Command:
     header: int | Sequence[int] | None = None
     reader: Callable[[Path], Any] | None = None
     timeout: float | None = field(default=None, compare=False)
-    workdir: str | os.PathLike[str] | None = field(default=None, compare=False)
+    workdir: PathLike | None = field(default=None, compare=False)
+    project: PathLike | None = field(default=None, compare=False)
+    _folders: RunFolders = field(init=False, repr=False, compare=False)
     _arguments: tuple[BraceTemplate, ...] = field(init=False, repr=False)
     _files: tuple[tuple[str, FileTemplate], ...] = field(init=False, repr=False)
     _reading: ReadOptions = field(init=False, repr=False)
@@ -100,7 +103,10 @@ class Command:
             header=self.header,
         )
         doubled = any(map(doubles_braces, words))
+        folders = RunFolders(self.workdir or None, self.project)
+        folders.check()
         settled = {
+            "_folders": folders,
             "_arguments": tuple(BraceTemplate(word, doubled) for word in words),
             "_files": tuple((name, FileTemplate.read(Path(path))) for name, path in files.items()),
             "_reading": reading,
@@ -148,15 +154,18 @@ class Command:
         """The command line, as `status` and the report show it."""
         return self.template if isinstance(self.template, str) else shlex.join(self._words)
 
-    def with_workdir(self, workdir: str | os.PathLike[str]) -> "Command":
-        """The same command, with its runs' folders made in another place."""
+    def with_workdir(self, workdir: PathLike | None, project: PathLike | None = None) -> "Command":
+        """The same command, with its runs' folders made in another place or from a project."""
+        folders = RunFolders(workdir or self._folders.workdir, project or self._folders.project)
+        folders.check()
         moved = copy.copy(self)
-        object.__setattr__(moved, "workdir", workdir)
+        vars(moved).update(workdir=folders.workdir, project=folders.project, _folders=folders)
         return moved
 
     def stop_runs(self) -> None:
-        """Kill the programs that it has under way in this process, with their children."""
+        """End the programs that it has under way in this process, with their children."""
         stop_programs(self._token)
+        self._folders.close()
 
     def check_outputs(self, stored: Collection[str]) -> None:
         """Refuse to ask for a variable that the runs in a store lack."""
@@ -187,50 +196,60 @@ class Command:
 
     def __call__(self, /, **inputs: Any) -> Any:
         values = {_HERE: str(self._here), **inputs}
-        parent = self._here / self.workdir if self.workdir else None
-        if parent:
-            parent.mkdir(parents=True, exist_ok=True)
-        folder, keep = Path(tempfile.mkdtemp(prefix="run-", dir=parent)), False
-        try:
-            for name, file in self._files:
-                file.write(folder / name, values)
-            run_program(self._command_line(values), folder, owner=self._token, timeout=self.timeout)
-            return self._result(folder)
-        except (OSError, ValueError, RuntimeError) as error:
-            keep = bool(parent)
-            where = f" Its folder is {folder}." if keep else ""
-            raise RuntimeError(f"{error}{where}{end_of_stderr(folder)}") from None
-        finally:
-            if not keep:
-                shutil.rmtree(folder, ignore_errors=True)
+        with self._folders.new() as folder:
+            try:
+                for name, file in self._files:
+                    (folder.path / name).unlink(missing_ok=True)  # The project may have one.
+                    file.write(folder.path / name, values)
+                line = self._command_line(values, folder.path)
+                run_program(line, folder.path, owner=self._token, timeout=self.timeout)
+                return self._result(folder)
+            except (OSError, ValueError, RuntimeError) as error:
+                where = f" Its folder is {folder.path}." if self.workdir else ""
+                raise RuntimeError(f"{error}{where}{end_of_stderr(folder.path)}") from None
 
-    def _command_line(self, values: Mapping[str, Any]) -> list[str]:
+    def _command_line(self, values: Mapping[str, Any], folder: Path) -> list[str]:
         line = []
         own_files = {*self._outputs, *(name for name, _ in self._files)}
         for i, argument in enumerate(self._arguments):
-            # The program, and an interpreter's script, are named from where the user stood.
-            path = self._here / argument.text
-            if i < 2 and argument.text not in own_files and os.path.isfile(path):
+            # The first two may be the program, and an interpreter's script.
+            may_be_program = i < 2 and argument.text not in own_files
+            if may_be_program and (path := self._program_file(argument.text, folder)):
                 line.append(str(path))
             else:
                 line.extend(argument.arguments(values))
         return line
 
-    def _result(self, folder: Path) -> Any:
+    def _program_file(self, name: str, folder: Path) -> Path | None:
+        """The run's copy if the project has it, and else as named from where the user stood."""
+        named = self._here / name.replace(f"{{{_HERE}}}", str(self._here))
+        places = [named]
+        if project := self._folders.project:
+            places.insert(0, folder / name)
+            if named.is_relative_to(project):
+                places.insert(0, folder / named.relative_to(project))
+        return next(filter(os.path.isfile, places), None)
+
+    def _result(self, folder: RunFolder) -> Any:
         if not self._outputs:
             source = "The program's standard output"
-            return read_result([folder / STDOUT], self._reading, source=source)
+            return read_result([folder.path / STDOUT], self._reading, source=source)
         paths = [path for name in self._outputs for path in self._written(folder, name)]
         paths = list(dict.fromkeys(paths))
-        name = str(paths[0].relative_to(folder))
+        name = str(paths[0].relative_to(folder.path))
         return read_result(paths, self._reading, source=name if len(paths) == 1 else None)
 
-    def _written(self, folder: Path, name: str) -> list[Path]:
+    def _written(self, folder: RunFolder, name: str) -> list[Path]:
         """The file of this name, or else the program's own files that match it as a pattern."""
-        if (folder / name).is_file():
-            return [folder / name]
-        given = {folder / each for each, _ in self._files}
-        found = [path for path in folder.glob(name) if path.is_file() and path not in given]
+
+        def is_new(path: Path) -> bool:
+            """A result that was left in the project must not pass for this run's."""
+            return path.is_file() and not folder.is_as_copied(path)
+
+        if is_new(folder.path / name):
+            return [folder.path / name]
+        given = {folder.path / each for each, _ in self._files}
+        found = [path for path in folder.path.glob(name) if is_new(path) and path not in given]
         if not (found := sorted(path for path in found if not path.name.startswith("."))):
             raise RuntimeError(f"The program did not write {name}.")
         return found

@@ -15,8 +15,10 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 
 from xsobol.array_types import NamedArrays
+from xsobol.progress import is_watched
 from xsobol.reduce.job import Job, Mosaic, by_kept_tile
 from xsobol.reduce.read_plan import ArrayPieces, DaskPieces, Tile
+from xsobol.reduce.tally import Tally
 from xsobol.tiles import tile_shape
 
 _FAN_IN = 6
@@ -62,6 +64,7 @@ class _Graph:
     ) -> None:
         self.job, self.pieces = job, pieces
         self.name = uuid4().hex
+        self.tally = None if is_watched() else Tally()
         self.tasks: dict[Any, Any] = {}
         self.dependencies: list[Any] = list(pieces.dependencies)
         self.design_data = self._by_span(design_data)
@@ -110,6 +113,9 @@ class _Graph:
         return of_tile
 
     def _add(self, step: str, task: Task) -> TaskRef:
+        if self.tally:
+            self.tally.total += 1
+            task = Task(None, self.tally, task)
         key = task.key = (f"{step}-{self.name}", len(self.tasks))
         self.tasks[key] = task
         return TaskRef(key)

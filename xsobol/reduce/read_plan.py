@@ -9,7 +9,6 @@ A column is all iterations and runs of one chunk's cells. Every plan computes ea
 """
 
 import logging
-import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from math import prod
@@ -17,13 +16,13 @@ from typing import Any, Literal
 from uuid import uuid4
 
 import dask.array as da
-import dask.base
 import numpy as np
 import xarray as xr
 from dask.array.utils import meta_from_array
 from dask.system import CPU_COUNT
 from dask.task_spec import List, Task, TaskRef
 
+from xsobol.active import active_client
 from xsobol.cautions import UsageWarning, warn
 from xsobol.memory import recycled_empty
 from xsobol.reduce import configuration, scratch
@@ -189,7 +188,7 @@ class DaskPieces:
             return "stream"
         if fits or is_one_chunk:
             return "gather"
-        if _on_a_cluster():
+        if active_client():
             return "shuffle"
         if not self._lacks_scratch(array):
             return "park"
@@ -223,6 +222,7 @@ class DaskPieces:
         plain = self.array
         if np.ma.isMaskedArray(meta_from_array(plain)):
             plain = plain.map_blocks(_unmasked, dtype=np.result_type(plain.dtype, np.nan))
+        plain = plain.map_blocks(_only_on_a_worker, meta=plain._meta)
         return plain.rechunk((-1, -1, *cuts), method="p2p")
 
     def _group_iterations(self, cells: int) -> list[list[int]]:
@@ -267,10 +267,18 @@ def _width(array: da.Array) -> int:
     return int(prod(array.chunksize[2:]))
 
 
-def _on_a_cluster() -> bool:
-    owner = getattr(dask.base.get_scheduler(), "__self__", None)
-    distributed = sys.modules.get("distributed")
-    return bool(distributed) and isinstance(owner, distributed.Client)  # type: ignore[union-attr]
+def _only_on_a_worker(chunk: np.ndarray) -> np.ndarray:
+    """Dask's shuffle needs a cluster, and its own error does not say so."""
+    from distributed import get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        raise RuntimeError(
+            "This result was planned for a Dask client that is no longer active. Compute it while "
+            "the client is open, or call analyze (or whichever function gave it) again."
+        ) from None
+    return chunk
 
 
 def _gather(chunks: Sequence[int], least: float) -> Iterator[list[int]]:

@@ -1,8 +1,10 @@
 """Parks wide chunks on disk, so that each is computed once and read back one tile at a time."""
 
+import os
 import shutil
 import tempfile
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import product
 from threading import Lock
 from typing import Any
@@ -20,8 +22,11 @@ REMEDY = (
 
 
 def folder() -> str:
-    """Where scratch files go."""
-    return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+    """Where scratch files go. It is made if need be, as Dask's workers make it."""
+    path = str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+    with suppress(OSError):  # Writing there will say why.
+        os.makedirs(path, exist_ok=True)
+    return path
 
 
 def free_bytes() -> int:

@@ -27,6 +27,7 @@ class _Options(TypedDict, total=False):
     workers: int | None
     threadsafe: bool | None
     workdir: str | os.PathLike[str] | None
+    project: str | os.PathLike[str] | None
     vectorized: bool
     on_error: Literal["record", "raise"]
     missing: float | Sequence[float] | None
@@ -59,6 +60,7 @@ def evaluate(
     workers: int | None = None,
     threadsafe: bool | None = None,
     workdir: str | os.PathLike[str] | None = None,
+    project: str | os.PathLike[str] | None = None,
     vectorized: bool = False,
     on_error: Literal["record", "raise"] = "record",
     missing: float | Sequence[float] | None = None,
@@ -87,12 +89,14 @@ def evaluate(
             model has an attribute `threadsafe = True`, as `Command` and xsobol's models do.
         workdir: Call the model in a new folder for each run, made inside this one. The folder of a
             run that raises is left in place.
+        project: The model's own folder. Each run is made in a copy, and cannot change the original.
         vectorized: Pass many runs at once, as DataArrays with a leading dim `sample`.
         on_error: `"record"` makes a failed run NaN and goes on, and `"raise"` stops. A run fails if
             it raises, or returns a bare NaN or a shorter series than the others.
         missing: Values that mean no data, such as -9999. A store keeps them, and masks them in
             the runs that it holds already.
-        progress: Show a bar; by default in terminals and notebooks.
+        progress: Show a bar. By default terminals and notebooks get one, and a log gets a line
+            every three minutes.
         chunks: Sizes by dim, in place of those chosen from the output's size and the model's
             speed. A store keeps the chunks that it was started with.
         retry: Run again what failed earlier, and whatever has lost its file.
@@ -130,6 +134,7 @@ def evaluate(
         missing=check_missing(missing),
         threadsafe=threadsafe,
         workdir=workdir,
+        project=project,
     )
     if store is None:
         if retry or verify or isolate or storage_options:

@@ -6,24 +6,33 @@ in the user's script. `multiprocessing` does, and is closed to Dask's workers, w
 
 import os
 import pickle
-import signal
 import subprocess
 import sys
+import time
 import weakref
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
-from threading import Semaphore
+from threading import Semaphore, local
 from typing import Any
 
 import cloudpickle
-import psutil
 
+from xsobol.processes import end_processes
 from xsobol.run.folders import loaded
-from xsobol.run.same_model import Likeness, likeness_of
+from xsobol.run.same_model import Likeness, function_behind, likeness_of
 
 Child = subprocess.Popen[bytes]
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _SECONDS_TO_END = 5
+_START = f"""
+import signal, sys
+signal.signal(signal.SIGINT, signal.SIG_DFL)
+sys.path[:] = sys.argv[1:]
+from {__name__} import serve
+serve()
+"""
+"""Ctrl-C ends a child outright, or a model might catch it and return. Our path goes by arguments,
+since PYTHONPATH would reach the programs that the model starts."""
 
 
 def portable(error: BaseException) -> BaseException:
@@ -58,6 +67,7 @@ class Isolated:
         self._vacancy = Semaphore(processes) if processes else nullcontext()
         self._idle: list[Child] = []
         self._busy: set[Child] = set()
+        self._thread = local()
         weakref.finalize(self, _end_all, self._idle)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -88,32 +98,35 @@ class Isolated:
         return None
 
     def _new_child(self) -> Child:
-        child = self._start()
+        began, child = time.monotonic(), self._start()
         try:
-            has_loaded, theirs = _exchange(child, [self.model, (likeness_of, None)])
+            has_loaded, theirs = _exchange(child, [sys.argv, self.model, (likeness_of, None)])
             if has_loaded:
                 self.likeness.require_same_code(theirs)
                 self.likeness.warn_of_other_constants(theirs)
         except BaseException:
             _end(child)
             raise
+        self._thread.seconds_starting = self.seconds_starting() + time.monotonic() - began
         return child
 
+    def seconds_starting(self) -> float:
+        return getattr(self._thread, "seconds_starting", 0.0)
+
     def _start(self) -> Child:
-        environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+        environment = dict(os.environ)
         if self.processes:  # Each would otherwise start a thread for every core.
             threads = max(1, (os.cpu_count() or 1) // self.processes)
             environment = dict.fromkeys(_THREAD_COUNTS, str(threads)) | environment
         return subprocess.Popen(
-            [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+            [sys.executable, "-P", "-c", _START, *map(os.path.abspath, sys.path)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=environment,
         )
 
     def stop_runs(self) -> None:
-        for child in list(self._busy):
-            _kill(child)
+        end_processes(child.pid for child in self._busy.copy())
 
     def close(self) -> None:
         _end_all(self._idle)
@@ -134,17 +147,9 @@ def _exchange(child: Child, messages: list[Any]) -> tuple[bool, Any]:
         message = f"The model crashed its process, with exit code {_end(child)}."
         raise RuntimeError(message) from None
     except BaseException:  # Half an answer may be left in the pipe.
-        _kill(child)
+        end_processes([child.pid])
         _end(child)
         raise
-
-
-def _kill(child: Child) -> None:
-    with suppress(psutil.NoSuchProcess):
-        for descendant in psutil.Process(child.pid).children(recursive=True):
-            with suppress(psutil.NoSuchProcess):
-                descendant.kill()
-    child.kill()
 
 
 def _end(child: Child) -> int:
@@ -154,7 +159,7 @@ def _end(child: Child) -> int:
     try:
         return child.wait(_SECONDS_TO_END)
     except subprocess.TimeoutExpired:  # The model has left a thread running.
-        _kill(child)
+        end_processes([child.pid])
         return child.wait()
 
 
@@ -166,21 +171,29 @@ def _end_all(children: list[Child]) -> None:
         _end(children.pop())
 
 
+def _unpack(packed: bytes) -> Any:
+    """The model. A pool of processes looks for a script's functions in `__main__`, by name."""
+    model = pickle.loads(packed)
+    if (function := function_behind(model)) and function.__module__ == "__main__":
+        vars(sys.modules["__main__"]).update(function.__globals__)
+    return model
+
+
 def serve() -> None:
     """The child's loop. It ends when its parent closes the pipe, or dies."""
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     # Whatever the model prints or reads must stay out of the pipes.
     os.dup2(2, 1)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    signal.signal(signal.SIGINT, signal.SIG_DFL)  # A model must not catch it, and return.
     if hasattr(os, "register_at_fork"):  # The model's own children would hide a crash.
         os.register_at_fork(after_in_child=lambda: os.dup2(2, replies.fileno()))
     with suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
+        sys.argv[:] = pickle.load(requests)
         packed, model = pickle.load(requests), None
         while True:
             function, inputs = pickle.load(requests)
             try:
-                model = pickle.loads(packed) if model is None else model
+                model = _unpack(packed) if model is None else model
                 reply = cloudpickle.dumps((True, function(model, inputs)))
             except (Exception, SystemExit) as error:
                 reply = cloudpickle.dumps((False, portable(error)))

@@ -10,12 +10,12 @@ import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
+from xsobol.active import active_client, dask_uses_processes
 from xsobol.cautions import RunWarning, warn
 from xsobol.decoding.errors import ShapeError
 from xsobol.decoding.form import Form
 from xsobol.decoding.missing import warn_of_codes
 from xsobol.design.labels import MODEL_TASK
-from xsobol.run.active import active_client, dask_uses_processes
 from xsobol.run.folders import FolderWatch
 from xsobol.run.model_calls import PROBES, Batch, Caller, size_of, spread_probes
 from xsobol.run.preparing import shared_folder_warning

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from math import isnan, prod
+from pickle import PicklingError
 from typing import Any
 
 import numpy as np
@@ -86,6 +87,20 @@ def _require_result(result: Any) -> None:
         raise NoResult("The model returned NaN.")
     if 0 in (shape or ()) or (isinstance(result, list) and not result):
         raise NoResult("The model returned an empty series.")
+
+
+def _advise_on_pools(error: BaseException) -> None:
+    """For a model that starts processes of its own, which it could do before it was sent away."""
+    if "daemonic processes" in str(error):
+        error.add_note(
+            "Dask's workers may not start a pool of processes. Pass isolate=True with a store, or "
+            "start them with --no-nanny."
+        )
+    elif isinstance(error, PicklingError) and "__main__" in str(error):
+        error.add_note(
+            "A worker's own processes cannot find what a script or a notebook defines. Move the "
+            "function that the model gives to its pool into a module, and import it from there."
+        )
 
 
 def size_of(form: Form) -> int:
@@ -172,6 +187,7 @@ class Caller:
             raise error
         if self.model.raises or not batch.errors:
             error.add_note(f"In {self._describe(batch, member)}.")
+            _advise_on_pools(error)
         if self.model.raises:
             raise error
         # A traceback keeps the model's arrays alive, and one example is enough.

@@ -9,7 +9,7 @@ import dask.multiprocessing
 from dask.system import CPU_COUNT
 from zarr.storage import MemoryStore, ObjectStore
 
-from xsobol.run.active import active_client, dask_uses_processes
+from xsobol.active import active_client, dask_uses_processes
 from xsobol.run.schedulers import CallingThread, OtherDask, Scheduler, Threads
 from xsobol.run.worker import Worker
 from xsobol.store.access import PatientStore

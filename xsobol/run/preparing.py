@@ -1,11 +1,9 @@
 """Decides where a model is called, and what must keep its calls apart."""
 
 import inspect
-import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from xsobol.design.blueprint import Blueprint
@@ -14,6 +12,7 @@ from xsobol.run.folders import InOwnFolder, call_and_watch
 from xsobol.run.isolation import Isolated
 from xsobol.run.model_lock import current_depth
 from xsobol.run.same_model import Likeness, likeness_of
+from xsobol.run_folders import PathLike, RunFolders
 
 Model = Callable[..., Any]
 
@@ -76,19 +75,22 @@ class PreparedModel:
         raises: bool,
         missing: tuple[float, ...],
         threadsafe: bool | None,
-        workdir: str | os.PathLike[str] | None,
+        workdir: PathLike | None,
+        project: PathLike | None,
     ) -> "PreparedModel":
         is_program = hasattr(model, "with_workdir")
-        if workdir is not None:
-            parent = Path(workdir).expanduser().absolute()
-            if parent.exists() and not parent.is_dir():
-                raise ValueError(f"workdir must be a folder, but {parent} is a file.")
-            if threadsafe and not is_program:
+        has_own_folders = workdir is not None or project is not None
+        if has_own_folders and is_program:
+            model = model.with_workdir(workdir, project)  # type: ignore[attr-defined]
+        elif has_own_folders:
+            if threadsafe:
                 raise ValueError(
-                    "Threads share their working folder, so workdir cannot go with "
+                    "Threads share their working folder, so workdir and project cannot go with "
                     "threadsafe=True. Use workers, which starts processes."
                 )
-            model = model.with_workdir(parent) if is_program else InOwnFolder(model, parent)  # type: ignore[attr-defined]
+            folders = RunFolders(workdir, project)
+            folders.check()
+            model = InOwnFolder(model, folders)
         if threadsafe is None:
             threadsafe = _says_it_is_threadsafe(model)
         return cls(
@@ -97,7 +99,7 @@ class PreparedModel:
             raises=raises,
             missing=missing,
             takes_turns=not threadsafe,
-            may_share_files=not threadsafe and workdir is None and not is_program,
+            may_share_files=not (threadsafe or has_own_folders or is_program),
             is_program=is_program,
             likeness=likeness_of(model),
         )
@@ -122,6 +124,10 @@ class PreparedModel:
             return self.call.apply(call_and_watch, inputs)
         return call_and_watch(self.call, inputs)
 
+    def seconds_starting(self) -> float:
+        """How long this thread has waited, in all, for child processes to load the model."""
+        return self.call.seconds_starting() if isinstance(self.call, Isolated) else 0.0
+
     def stop_runs(self) -> None:
         """End the runs that other threads have under way, if they are in other processes."""
         if hasattr(self.call, "stop_runs"):
@@ -137,5 +143,6 @@ def shared_folder_warning(files: set[str], *, taking_turns: bool) -> str:
     return (
         f"The model writes {listing(sorted(files))} in its working folder, which all processes "
         f"share. Runs at the same time would overwrite each other's files, {effect}. Pass "
-        f"{setting('workdir', 'scratch')} to give each run a folder of its own."
+        f"{setting('workdir', 'scratch')} to give each run a folder of its own, and "
+        f"{setting('project')} to fill it with the model's files."
     )

@@ -16,7 +16,7 @@ from xsobol.cautions import RunWarning, warn
 from xsobol.decoding.errors import OutputError
 from xsobol.design.blueprint import Blueprint
 from xsobol.design.labels import ITERATION
-from xsobol.progress import progress_bar
+from xsobol.progress import progress_bar, say
 from xsobol.run import forecast
 from xsobol.run.folders import FolderWatch
 from xsobol.run.ledger import Ledger
@@ -40,7 +40,7 @@ _SECONDS_BETWEEN_LOOKS = 0.2
 _SLOW_SECONDS = 60.0
 _SECONDS_OF_GRACE = 2.0
 """How long an interrupted study waits for the runs under way."""
-_FOLDER_CHECKED = "folder_checked"
+_FOLDER_CHECKED = "subfolders_checked"
 """The record's key for a fingerprint of a model that was seen to share no scratch file."""
 
 
@@ -91,7 +91,7 @@ class _Evaluation:
     ) -> None:
         self.claim, self.study, self.identity = claim, claim.study, identity
         self.model, self.options, self.interruption = model, options, interruption
-        self._has_forecast = False
+        self._reports_seen = self._forecast_at_once = 0
 
     def complete(self) -> None:
         study, wanted = self.study, self._wanted()
@@ -160,6 +160,11 @@ class _Evaluation:
         if self.interruption.signal:
             self.claim.lease.check()
             adopt_notes(self.study)
+            saved = (asked & (self.study.status == DONE)).sum()
+            say(
+                f"Stopped, with {saved:,} of {asked.sum():,} runs saved in {self.study.store}. "
+                "Start it in the same way to make the rest."
+            )
         if ledger.fatal:
             raise ledger.fatal
         if not self.interruption.signal:
@@ -239,18 +244,24 @@ class _Evaluation:
     def _forecast(
         self, report: TaskReport, ledger: Ledger, at_once: int | None, scheduler: Scheduler
     ) -> None:
-        runs_made = len(report.done[0])
-        # The first run pays for starting up, which matters unless runs are slow anyway.
-        is_telling = runs_made or (report.first and report.first.seconds_per_run > _SLOW_SECONDS)
-        if self._has_forecast or not is_telling or not ledger.wanted.any():
+        """Tell it once, and again whenever the workers have doubled."""
+        runs_made, at_once = (
+            1 if report.first else len(report.done[0]),
+            at_once or scheduler.at_once,
+        )
+        is_timed = runs_made and report.seconds
+        if not is_timed or at_once < 2 * self._forecast_at_once or not ledger.wanted.any():
+            return
+        seconds = (report.seconds - report.seconds_starting + report.seconds_saving) / runs_made
+        # A model's first call in each process may compile or load, which a slow run dwarfs.
+        self._reports_seen += 1
+        if self._reports_seen <= at_once and seconds < _SLOW_SECONDS:
             return
         assert self.study.outputs
-        self._has_forecast = True
-        spent = report.seconds + report.seconds_saving
-        seconds = report.first.seconds_per_run if report.first else spent / runs_made
+        self._forecast_at_once = at_once
         rest = forecast.Forecast(
             runs=int(ledger.wanted.sum()),
-            at_once=at_once or scheduler.at_once,
+            at_once=at_once,
             seconds_per_run=seconds,
             bytes_per_run=self.study.outputs.form.bytes_per_run * report.compressed_share,
         )

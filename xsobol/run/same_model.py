@@ -48,7 +48,7 @@ class Likeness:
 
 
 def likeness_of(model: Any, _: object = None) -> Likeness:
-    function = _function_behind(model)
+    function = function_behind(model)
     if function is None:
         return Likeness(code=frozenset(), constants={})
     steps = list(dis.get_instructions(function))
@@ -63,9 +63,9 @@ def likeness_of(model: Any, _: object = None) -> Likeness:
     )
 
 
-def _function_behind(model: Any) -> FunctionType | None:
+def function_behind(model: Any) -> FunctionType | None:
     if isinstance(model, InOwnFolder | partial):
-        return _function_behind(model.func if isinstance(model, partial) else model.model)
+        return function_behind(model.func if isinstance(model, partial) else model.model)
     function = inspect.unwrap(getattr(model, "__func__", model))
     function = function if isinstance(function, FunctionType) else type(function).__call__
     return function if isinstance(function, FunctionType) else None

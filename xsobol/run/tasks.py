@@ -29,6 +29,11 @@ class Block:
     watch: bool = False
     """Whether to look for files that the model writes in its working folder."""
 
+    def places(self) -> list[Place]:
+        """Those of the wanted runs in the study."""
+        corner = self.rows.start, self.columns.start
+        return [(row, column) for row, column in (np.argwhere(self.wanted) + corner).tolist()]
+
 
 @dataclass(frozen=True, kw_only=True)
 class FirstRuns:
@@ -39,6 +44,11 @@ class FirstRuns:
     needs_timing: bool
     watch: bool
 
+    def places(self) -> list[Place]:
+        """That of the run with which it begins."""
+        row, column = np.argwhere(self.wanted)[0].tolist()
+        return [(row, column)]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Repeat:
@@ -46,6 +56,9 @@ class Repeat:
 
     row: int
     column: int
+
+    def places(self) -> list[Place]:
+        return [(self.row, self.column)]
 
 
 Task = Block | FirstRuns | Repeat
@@ -78,6 +91,8 @@ class TaskReport:
     fatal: BaseException | None = None
     seconds: float = 0.0
     """Spent on the runs, without saving them."""
+    seconds_starting: float = 0.0
+    """The part of those that went on starting a process and loading the model."""
     seconds_saving: float = 0.0
     compressed_share: float = 1.0
     written: list[set[str]] = field(default_factory=list)

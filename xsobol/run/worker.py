@@ -1,12 +1,14 @@
 """Carries out tasks, in whichever process it has been sent to."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
+import dask
 import numpy as np
+from dask.utils import parse_timedelta
 
 from xsobol.decoding.errors import OutputError
 from xsobol.decoding.missing import without_codes
@@ -18,23 +20,26 @@ from xsobol.run.stopping import CutShort, halted
 from xsobol.run.tasks import Block, FirstRuns, Repeat, Round, Task, TaskReport, message_of
 from xsobol.store.chunk_files import compressed_share
 from xsobol.store.chunking import BLOCK_BYTES
-from xsobol.store.draft_notes import leave_note
+from xsobol.store.draft_notes import DraftNote, leave_note, note_key, read_note
 from xsobol.store.lease import Lease
 from xsobol.store.store import StudyStore
 from xsobol.store.stored_outputs import StoredOutputs
 
-LONGEST_UNSAVED = 30.0
-"""Seconds after which a task saves what it has, however slow its runs turn out to be."""
 _SLOWEST_TIMED_AGAIN, _SLOWEST_TIMED_OFTEN = 10.0, 0.1
 _MOST_BYTES_TIMED = 2**23
-_MOST_SECONDS_SAVED_LATER, _FEWEST_BYTES_SAVED_LATER = 1.0, 2**22
+_MOST_SHARE_SAVED_LATER, _FEWEST_BYTES_SAVED_LATER = 1 / 30, 2**22
 """A block that was quick to make and is slow to save may be saved while the next is made. The study
-records it only after that next one, however long that takes, so little must be at stake."""
+records it only after that next one, however long that takes, so little must be at stake: a
+small share of the time between saves."""
 
 T = TypeVar("T")
 Saving = Callable[[], TaskReport]
 _under_way: dict[tuple[str, int], Saving] = {}
 """For each block that this process has under way, a call that saves what it has so far."""
+
+
+def _seconds_between_saves() -> float:
+    return parse_timedelta(dask.config.get("xsobol.save-interval", "30 seconds"))
 
 
 def _reporting(step: Callable[..., T], *arguments: Any) -> T | TaskReport:
@@ -53,10 +58,12 @@ class Worker:
 
     model: PreparedModel
     lease: Lease
+    longest_unsaved: float = field(default_factory=_seconds_between_saves)
+    """Seconds after which a task saves what it has, however slow its runs turn out to be."""
     _opened: dict[int, StoredOutputs] = field(default_factory=dict, init=False)
 
     @cached_property
-    def _caller(self) -> Caller:
+    def caller(self) -> Caller:
         return Caller(self.model, StudyStore.open(self.lease.store).blueprint)
 
     def _outputs(self, edition: int) -> StoredOutputs:
@@ -72,7 +79,13 @@ class Worker:
 
     def begin(self, task: Task, round: Round) -> TaskReport | Saving:
         """The report, or else the saving that remains, which any thread may do."""
-        return TaskReport() if round.name in halted else _reporting(self._begin, task, round)
+        if round.name in halted:
+            return TaskReport()
+        before = self.model.seconds_starting()
+        outcome = _reporting(self._begin, task, round)
+        if isinstance(outcome, TaskReport):
+            outcome.seconds_starting = self.model.seconds_starting() - before
+        return outcome
 
     def _begin(self, task: Task, round: Round) -> TaskReport | Saving:
         self.lease.check()
@@ -85,22 +98,28 @@ class Worker:
 
     def salvage(self) -> list[TaskReport]:
         """Save what the blocks under way have finished, without waiting for their current runs."""
-        reports = [save() for (key, _), save in _under_way.copy().items() if key == self.lease.key]
-        self.model.stop_runs()
-        return reports
+        return [save() for (key, _), save in _under_way.copy().items() if key == self.lease.key]
 
-    def salvage_into_notes(self) -> None:
+    def salvage_into_notes(self, unsent: Iterable[TaskReport]) -> None:
         """The same, for a process that is about to end and can send no report."""
-        entry = StudyStore.open(self.lease.store).record.get("outputs", {})
-        for report in self.salvage():
+        study = StudyStore.open(self.lease.store)
+        for report in [*unsent, *self.salvage()]:
             if report.drafts:
-                leave_note(
-                    self.lease.store,
-                    entry,
-                    drafts=report.drafts,
-                    added=report.done,
-                    done_in_block=report.done_in_block,
+                note = DraftNote(
+                    drafts=report.drafts, added=report.done, done_in_block=report.done_in_block
                 )
+                leave_note(study, note)
+
+    def take_over(self, task: Task) -> TaskReport | None:
+        """The report of what another worker finished of this task, before it was shut down."""
+        if not isinstance(task, Block):
+            return None
+        note = read_note(self.lease.store, note_key((task.rows, task.columns)))
+        if note is None or note.done_in_block != task.done.sum():
+            return None
+        if not set(zip(*note.added)) <= set(task.places()):
+            return None
+        return TaskReport(done=note.added, done_in_block=note.done_in_block, drafts=note.drafts)
 
     def _run_block(
         self, block: Block, outputs: StoredOutputs, round_name: str
@@ -116,7 +135,7 @@ class Worker:
             written=[] if block.watch else None,
         )
         started, clock = time.monotonic(), time.monotonic
-        deadline = started + LONGEST_UNSAVED
+        deadline = started + self.longest_unsaved
 
         def should_stop() -> bool:
             return round_name in halted or (clock() > deadline and bool(batch.done or batch.errors))
@@ -132,7 +151,7 @@ class Worker:
 
         _under_way[key] = save
         try:
-            self._caller.run(batch, outputs.form, should_stop)
+            self.caller.run(batch, outputs.form, should_stop)
         except BaseException:
             del _under_way[key]
             raise
@@ -141,7 +160,7 @@ class Worker:
         is_routine = block.form_is_settled and len(batch.done) == len(batch.rows)
         can_wait = (
             is_routine
-            and clock() - started < _MOST_SECONDS_SAVED_LATER
+            and clock() - started < _MOST_SHARE_SAVED_LATER * self.longest_unsaved
             and _FEWEST_BYTES_SAVED_LATER <= size <= BLOCK_BYTES
         )
         return partial(_reporting, finish) if can_wait else finish()
@@ -179,7 +198,7 @@ class Worker:
     def _run_first(self, task: FirstRuns) -> TaskReport:
         probes = spread_probes(task.wanted)
         probes.written = [] if task.watch else None
-        first = next(self._caller.probe(probes))
+        first = next(self.caller.probe(probes))
         report = TaskReport(seconds=first.seconds_per_run, written=probes.written or [])
         batches = [probes]
         if task.needs_timing:
@@ -207,7 +226,7 @@ class Worker:
             batch = Batch(rows=rows[part], columns=columns[part], written=batches[0].written)
             batches.append(batch)
             began = time.perf_counter()
-            self._caller.run(batch, first.form)
+            self.caller.run(batch, first.form)
             elapsed, start = time.perf_counter() - began, start + size
             if done := batch.done:
                 first = replace(
@@ -224,7 +243,7 @@ class Worker:
 
     def _repeat(self, task: Repeat, outputs: StoredOutputs) -> TaskReport:
         batch = Batch(rows=np.array([task.row]), columns=np.array([task.column]))
-        strict = Caller(replace(self.model, raises=True), self._caller.blueprint)
+        strict = Caller(replace(self.model, raises=True), self.caller.blueprint)
         strict.run(batch, outputs.form)
         if isinstance(batch.fatal, OutputError | OtherModel | KeyboardInterrupt):
             return TaskReport(fatal=batch.fatal)
