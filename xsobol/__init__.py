@@ -10,7 +10,7 @@ _HOMES = {
     "Choice": "design.inputs",
     "Command": "external.command",
     "DataWarning": "cautions",
-    "Emulator": "emulator.emulation",
+    "Emulator": "emulator.fitted",
     "Full": "design.schemes",
     "Input": "design.inputs",
     "Joint": "design.inputs",
@@ -65,8 +65,8 @@ if TYPE_CHECKING:
     from xsobol.design.schemes import Full as Full
     from xsobol.design.schemes import Multi as Multi
     from xsobol.design.schemes import Trajectories as Trajectories
-    from xsobol.emulator.emulation import Emulator as Emulator
     from xsobol.emulator.emulation import emulate as emulate
+    from xsobol.emulator.fitted import Emulator as Emulator
     from xsobol.ensemble.delta import delta as delta
     from xsobol.ensemble.pawn import pawn as pawn
     from xsobol.ensemble.regression import correlation_ratio as correlation_ratio

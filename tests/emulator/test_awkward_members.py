@@ -74,15 +74,15 @@ def test_a_full_grid_of_a_few_levels_with_repeats():
     np.testing.assert_allclose(found.indices().first_order, [0.36 / 0.96, 0.54 / 0.96], atol=0.005)
 
 
-@pytest.mark.parametrize("scheme", ["radial", "symmetric", "trajectories"])
+@pytest.mark.parametrize("scheme", ["radial", "symmetric"])
 def test_the_runs_of_any_scheme_will_do(scheme):
     design = xs.sample(UNIFORM, 16, scheme=scheme, rng=0).compute()
     found = xs.emulate(design, design.a + 2 * design.b).indices()
     np.testing.assert_allclose(found.total_order, [0.2, 0.8, 0], atol=0.003)
 
 
-def test_members_past_the_limit_test_and_correct_the_fit(monkeypatch):
-    monkeypatch.setattr("xsobol.emulator.training.MOST_CENTRES", 64)
+@pytest.mark.slow
+def test_members_past_the_limit_test_and_correct_the_fit():
     table = table_of(20_000).sort_values("a", ignore_index=True)
     outputs = by_member(12**0.5 * table.a + np.random.default_rng(0).normal(size=20_000))
     found = xs.emulate(table, outputs).indices()

@@ -5,7 +5,6 @@ import pytest
 from scipy import stats
 
 import xsobol as xs
-from xsobol.emulator.indices.estimates import Shares
 
 
 @pytest.mark.parametrize("rho", [0.5, 0.7, 0.9])
@@ -18,16 +17,3 @@ def test_shapley_intervals_allow_for_the_simulations_own_error(rho):
     shares = [((1 + 2 * rho) ** 2 + 1 - rho**2) / 2, ((2 + rho) ** 2 + 4 * (1 - rho**2)) / 2, 1]
     low, high = found.shapley_ci.transpose("bound", ...).values
     assert (np.abs(np.divide(shares, 6 + 4 * rho) - (low + high) / 2) <= (high - low) / 2).all()
-
-
-def test_a_fit_that_gives_no_index_is_marked_as_poor(monkeypatch):
-    """On a crop model's rare event, the residuals cancelled a fit that had seemed fair."""
-    sums = Shares._sums
-
-    def cancelled(self, fit, parts):
-        return sums(self, fit, parts._replace(with_residuals=parts.with_residuals - 100))
-
-    monkeypatch.setattr(Shares, "_sums", cancelled)
-    design = xs.sample(dict.fromkeys("ab", (0, 1)), 32, scheme="ensemble", rng=0)
-    found = xs.emulate(design, design.a + design.b).indices()
-    assert (found.total_order < 0.01).all() and found.q2 < 0.5

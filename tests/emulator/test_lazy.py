@@ -1,4 +1,4 @@
-"""Fitting reads a sample of the cells, and the rest waits."""
+"""Fitting reads the outputs once, and the rest waits."""
 
 import dask.array as da
 import numpy as np
@@ -10,7 +10,7 @@ from tests.emulator.ensembles import UNIFORM, share_of_b, sloped, table_of
 from tests.support import assert_close, counted, no_computing
 
 
-def test_only_a_few_chunks_are_read_until_a_result_is_computed():
+def test_each_chunk_is_read_once_for_the_fit_and_once_for_a_result():
     table, read = table_of(24), []
     outputs = sloped(table, 6000)
 
@@ -20,13 +20,13 @@ def test_only_a_few_chunks_are_read_until_a_result_is_computed():
 
     chunks = da.from_array(outputs.values, (-1, 150)).map_blocks(reading, meta=np.empty((0, 0)))
     emulator = xs.emulate(table, outputs.copy(data=chunks), distributions=UNIFORM)
-    assert len(read) == 8
+    assert len(read) == 40
     with no_computing():
         found = emulator.indices(order=2)
         others = [emulator.shapley(aggregate=...), emulator.effects(), emulator.predict(table)]
     assert all(each.__dask_graph__() for each in [found, *others])
     np.testing.assert_allclose(found.first_order[1], share_of_b(outputs), atol=1e-3)
-    assert len(read) == 8 + 40
+    assert len(read) == 40 + 40
 
 
 @pytest.mark.parametrize("aggregate", [None, "y"])

@@ -10,9 +10,9 @@ from scipy import stats
 from xsobol.emulator.indices.independent import Independent
 from xsobol.emulator.inputs.marginals import Continuous, Discrete
 from xsobol.emulator.inputs.splines import Basis
-from xsobol.emulator.process.kernel import Features, Kernel
+from xsobol.emulator.process.kernel import Kernel, padded
 from xsobol.emulator.process.kriging import Blocks, Kriging, Precision, deviance, gaps_of
-from xsobol.emulator.process.likelihood import Posterior
+from xsobol.emulator.process.likelihood import _LEAST_NUGGET_IN_FLOAT32, Posterior
 
 MEMBERS = 24
 
@@ -22,15 +22,17 @@ def problem():
     generator = np.random.default_rng(0)
     columns = generator.random((3, MEMBERS))
     bases = [Basis(Continuous.of_members(column)) for column in columns]
-    features = Features.of(basis(column[:, None]) for basis, column in zip(bases, columns))
+    features = padded([basis(column[:, None]) for basis, column in zip(bases, columns)], 0)
     values = generator.normal(size=(5, MEMBERS))
     values[1, [3, 4, 10]] = values[2, [3, 4, 10]] = values[3, 7] = np.nan
-    return Kernel.untuned([basis.order for basis in bases], 0.05), features, values
+    return Kernel.untuned(padded([basis.order for basis in bases], np.inf), 0.05), features, values
 
 
 def fitted(kernel, features, values, kept):
     """The weights and the mean of a plain fit to some members."""
-    matrix = kernel.covariance(features[kept], features[kept]) + kernel.nugget * np.eye(len(kept))
+    matrix = kernel.covariance(features[:, kept], features[:, kept]) + kernel.nugget * np.eye(
+        len(kept)
+    )
     ones = np.linalg.solve(matrix, np.ones(len(kept)))
     mean = ones @ values[kept] / ones.sum()
     return np.linalg.solve(matrix, values[kept] - mean), mean
@@ -64,14 +66,14 @@ def test_a_few_quantiles_give_a_common_distribution_whole(exact):
 def test_leaving_out_equals_fitting_again_whatever_is_missing(problem, size):
     kernel, features, values = problem
     kriging = Kriging(Precision.of(kernel.covariance(features, features), kernel.nugget), values)
-    blocks, part = Blocks(slice(0, MEMBERS), size), kernel.term(1, features, features)
+    blocks, part = Blocks(slice(0, MEMBERS), size), kernel.terms(features, features)[1]
     residuals = kriging.residuals(blocks)
     parts = kriging.weights @ part.T - kriging.own_part(part, blocks, residuals)
     for cell, member in np.argwhere(np.isfinite(values)):
         others = np.arange(MEMBERS) // size != member // size
         kept = np.flatnonzero(np.isfinite(values[cell]) & others)
         weights, mean = fitted(kernel, features, values[cell], kept)
-        predicted = mean + kernel.covariance(features[[member]], features[kept])[0] @ weights
+        predicted = mean + kernel.covariance(features[:, [member]], features[:, kept])[0] @ weights
         assert residuals[cell, member] == pytest.approx(values[cell, member] - predicted)
         assert parts[cell, member] == pytest.approx(part[member, kept] @ weights)
 
@@ -82,27 +84,38 @@ def test_the_likelihood_of_a_cell_with_gaps_is_that_of_its_members(problem):
     found = deviance(precision, np.nan_to_num(values), gaps_of(np.isnan(values)))
     for cell, each in zip(values, found):
         kept = np.flatnonzero(np.isfinite(cell))
-        own = Precision.of(kernel.covariance(features[kept], features[kept]), kernel.nugget)
+        own = Precision.of(kernel.covariance(features[:, kept], features[:, kept]), kernel.nugget)
         assert each == pytest.approx(deviance(own, cell[None, kept], [])[0])
 
 
 def test_the_gradient_of_the_posterior(problem):
     kernel, features, values = problem
-    posterior, start = Posterior(kernel, features, values), kernel.parameters
-    steps = 1e-5 * np.eye(len(start))
+    posterior, start = Posterior(kernel, features, values), Kernel.untuned(kernel.orders, 1e-3)
+    start, steps = start.parameters, 1e-5 * np.eye(len(start.parameters))
     differences = [(posterior(start + s)[0] - posterior(start - s)[0]) / 2e-5 for s in steps]
     np.testing.assert_allclose(posterior(start)[1], differences, rtol=1e-5, atol=1e-7)
+
+
+def test_the_posterior_does_not_jump_where_it_turns_to_float32(problem):
+    kernel, features, values = problem
+    posterior = Posterior(kernel, features, values)
+    exact, rough = (
+        posterior(Kernel.untuned(kernel.orders, _LEAST_NUGGET_IN_FLOAT32 * side).parameters)
+        for side in (1 - 1e-9, 1 + 1e-9)
+    )
+    assert exact[0] != rough[0] == pytest.approx(exact[0], abs=1e-3)
+    np.testing.assert_allclose(rough[1], exact[1], atol=1e-3)
 
 
 @pytest.mark.parametrize("factors", [1, 2, 5, 6])
 def test_shapley_terms_equal_the_sum_over_all_coalitions(factors):
     values = 1 + np.random.default_rng(0).random(factors)
     decomposition = Independent(factors=[[k] for k in range(factors)], indices=("shapley",))
-    _, *found = decomposition.terms([np.asarray(value - 1) for value in values])
+    _, *found = decomposition.of_terms(lambda k: values[[k]] - 1)
     for k, each in enumerate(found):
         gains = [
             np.prod(coalition) * (values[k] - 1) / comb(factors - 1, size)
             for size in range(factors)
             for coalition in combinations(np.delete(values, k), size)
         ]
-        assert each == pytest.approx(sum(gains) / factors)
+        assert each.item() == pytest.approx(sum(gains) / factors)

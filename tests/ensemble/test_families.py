@@ -52,10 +52,11 @@ def test_replicates_are_a_family(sets, repeats, seeds):
     assert same_partition(families_of(table), of_set)
 
 
+@pytest.mark.parametrize("order", [np.sort, np.asarray])
 @pytest.mark.parametrize("inputs", [2, 6, 30])
-def test_near_duplicates_are_a_family(inputs):
+def test_near_duplicates_are_a_family(inputs, order):
     generator = np.random.default_rng(0)
-    of_set = generator.permutation(np.repeat(np.arange(50), 4))
+    of_set = order(generator.permutation(np.repeat(np.arange(50), 4)))
     values = generator.random((50, inputs))[of_set] + generator.normal(0, 1e-3, (200, inputs))
     found = families_of(frame(values))
     assert len(set(zip(found, of_set))) == 50 and found.max() > 40

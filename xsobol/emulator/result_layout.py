@@ -36,15 +36,17 @@ FIELDS = {
     "shapley": Field((FACTOR,), "Shapley effect"),
     "unexplained": Field((), "share of the variance that goes to no factor"),
     "main_effect": Field((FACTOR, QUANTILE), "mean of the output, given one input", "{}"),
+    "coverage": Field((), "share of the members within their 95% intervals"),
+}
+OF_MEMBERS = {
+    "actual": "output of the run",
+    "predicted": "prediction from a fit without the member",
+    "predicted_sd": "standard deviation of the run about that prediction",
 }
 _OF_FACTORS = ("first_order", "total_order", "shapley")
 _OF_PAIRS = ("second_order", "pair_total_order")
 _FAR_OUTSIDE = 0.25
 """Of the members' range."""
-
-
-def rows_of(index: str, factors: int) -> int:
-    return factors * (factors - 1) // 2 if index in _OF_PAIRS else factors
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,12 +56,14 @@ class FactorAxes:
     places: list[int]
     """Of the kernel's factors, among all."""
     is_unseen: Array
+    is_doubtful: bool
 
     @classmethod
-    def of(cls, inputs: Inputs) -> "FactorAxes":
+    def of(cls, inputs: Inputs, *, is_doubtful: bool) -> "FactorAxes":
         return cls(
             places=[inputs.factors.index(factor) for factor in inputs.by_factor],
             is_unseen=np.isin(inputs.factors, list(inputs.unseen.values())),
+            is_doubtful=is_doubtful,
         )
 
     def __call__(self, found: dict[str, Array]) -> dict[str, Array]:
@@ -72,6 +76,7 @@ class FactorAxes:
                 arranged[name][..., self.is_unseen, :] = np.nan
             elif name.startswith(_OF_PAIRS):
                 arranged[name] = self._by_pair(name, found)
+        arranged["doubtful"] = np.full(arranged["n_valid"].shape, self.is_doubtful)
         if "shapley" in found:
             explained = arranged["shapley"][~self.is_unseen].sum(axis=0)
             arranged["unexplained"] = np.maximum(1 - explained, 0)
@@ -96,8 +101,22 @@ class FactorAxes:
 
 
 def curves(found: dict[str, Array]) -> dict[str, Array]:
-    values = found["values"]
-    return {"main_effect": values.reshape(-1, len(QUANTILES), values.shape[-1]), "q2": found["q2"]}
+    shape = (-1, len(QUANTILES), len(found["q2"]))
+    return {
+        "main_effect": found["predicted"].reshape(shape),
+        "main_effect_se": found["predicted_sd"].reshape(shape),
+        "q2": found["q2"],
+    }
+
+
+def of_members(*arrays: xr.DataArray) -> dict[str, xr.DataArray]:
+    """The variables of a validation, from the output and two arrays like it."""
+    described = {}
+    for (name, long_name), values in zip(OF_MEMBERS.items(), arrays):
+        kept = {key: values.attrs[key] for key in ("units", "grid_mapping") if key in values.attrs}
+        described[name] = values.drop_encoding().drop_attrs(deep=False)
+        described[name].attrs = {"long_name": long_name, **kept}
+    return described
 
 
 def quantile_coords(inputs: list[KernelInput]) -> dict[str, Any]:

@@ -1,10 +1,12 @@
 """From a table or a design with its outputs, to a fitted process for each output."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xsobol.array_types import Array
@@ -13,26 +15,31 @@ from xsobol.decoding.values import decoded_variable
 from xsobol.design.labels import MODEL_TASK
 from xsobol.emulator.inputs.distributions import Declared
 from xsobol.emulator.inputs.kernel_inputs import Inputs, read_inputs
+from xsobol.emulator.inputs.space_filling import Filling, filling_of
+from xsobol.emulator.process.candidates import TrainingSet
 from xsobol.emulator.process.cell_fits import Process
-from xsobol.emulator.process.cell_sample import sample_cells
-from xsobol.emulator.process.kernel import Features
-from xsobol.emulator.process.kernel_choice import Fitter
-from xsobol.emulator.process.member_order import Roster
-from xsobol.emulator.process.standardising import FEWEST_MEMBERS, Standardised
+from xsobol.emulator.process.cell_sample import CellSample, sample_cells
+from xsobol.emulator.process.kernel_choice import KernelChooser
+from xsobol.emulator.process.limits import limits_of_output
+from xsobol.emulator.process.member_order import MemberOrder
+from xsobol.emulator.process.standardising import Standardised
+from xsobol.ensemble.families import FEWEST_FAMILIES, copies_of
 from xsobol.ensemble.member_outputs import MemberOutputs
 from xsobol.ensemble.members import Members, Table, match_members
+from xsobol.progress import progress_bar
 from xsobol.reduce.cells import resolution_of
 from xsobol.reduce.dask_insides import step_names
 from xsobol.reduce.outputs import Outputs, for_each_output, unloaded, values_of
 from xsobol.reduce.threads import serial_blas
 from xsobol.refusals import listing
 
-MOST_CENTRES, MOST_CENTRES_SIMULATED = 2048, 1024
+_MOST_CENTRES, _MOST_CENTRES_SIMULATED = 2048, 1024
 _MOST_KERNELS = 6
 _BYTES_FOR_KERNELS = 2**28
 _ENOUGH_BASE_RUNS = 256
 _MEMBERS_PER_INPUT = 5
 _MOST_BYTES_PERSISTED = 2**30
+_SECONDS_WITHOUT_PROGRESS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +49,8 @@ class Trained:
     members: Members[Any]
     inputs: Inputs
     processes: dict[Hashable, Process]
-    attrs: dict[str, Any]
+    attrs: dict[Hashable, dict[str, Any]]
+    """What each output's results record. They have `doubt` if the members cannot give indices."""
 
 
 def train(
@@ -56,39 +64,49 @@ def train(
 ) -> Trained:
     known = list(distributions) if isinstance(distributions, Mapping) else []
     members = match_members(table, outputs, dim, hybrids=_needs_hybrids, known_inputs=known)
-    design_factors, attrs = members.design_factors, members.attrs("emulator")
-    if correlation is None:
-        correlation = members.correlation
-    families = members.families
-    _require_enough(families)
+    families, doubts = _families(members)
     with serial_blas():
         inputs = read_inputs(
             members,
-            design_factors=design_factors,
+            design_factors=members.design_factors,
             declared=Declared.of(distributions, members.names),
             groups=groups,
-            correlation=correlation,
-            independent=families.max() + 1,
+            correlation=members.correlation if correlation is None else correlation,
+            families=families,
         )
     members = replace(members, outputs=_run_once(_decoded(members.outputs)))
-    trainer = _Trainer(members, inputs, families)
-    for_each_output(members.outputs, trainer.fit, [members.dim])
-    for message in [*inputs.cautions, *trainer.cautions()]:
+    samples = _samples(members)
+    bar = progress_bar(None, None, desc="Fitting", unit="kernel", delay=_SECONDS_WITHOUT_PROGRESS)
+    with bar, serial_blas():
+        trainer = _Trainer(members, inputs, families, doubts=doubts, on_tuning=bar.update)
+        for output, sample in samples:
+            trainer.fit(output, sample)
+    for message in trainer.cautions():
         warn(message, ResultWarning)
-    return Trained(members=members, inputs=inputs, processes=trainer.processes, attrs=attrs)
+    return Trained(members=members, inputs=inputs, processes=trainer.processes, attrs=trainer.attrs)
 
 
 def _needs_hybrids(base_runs: int, all_runs: int) -> bool:
     """A large pick-freeze design is learnt from its base runs, since hybrids repeat them."""
-    return all_runs <= MOST_CENTRES or base_runs < _ENOUGH_BASE_RUNS
+    return all_runs <= _MOST_CENTRES or base_runs < _ENOUGH_BASE_RUNS
 
 
-def _require_enough(families: Array) -> None:
-    if families.max() + 1 < FEWEST_MEMBERS:
+def _families(members: Members[Any]) -> tuple[Array, list[str]]:
+    """Too few families leave only copies to be kept apart, and a doubt."""
+    families, doubts = members.families, []
+    if (count := families.max() + 1) < FEWEST_FAMILIES and not members.design_factors:
+        families = copies_of(pd.DataFrame({c.name: c.values for c in members.columns}))
+        doubts.append(
+            f"The members repeat each other, as in a short Markov chain or when inputs move one at "
+            f"a time, so that {members.size} of them count as {count}. Add members from "
+            "sample(..., scheme='ensemble')."
+        )
+    if families.max() + 1 < FEWEST_FAMILIES:
         raise ValueError(
-            f"An emulator needs at least {FEWEST_MEMBERS} different members, or iterations of a "
+            f"An emulator needs at least {FEWEST_FAMILIES} different members, or iterations of a "
             f"design, but there are too few: {families.max() + 1}. Run more."
         )
+    return families, doubts
 
 
 def _decoded(outputs: Outputs) -> Outputs:
@@ -115,73 +133,118 @@ def _run_once(outputs: Outputs) -> Outputs:
     return outputs
 
 
+def _samples(members: Members[Any]) -> list[tuple[xr.DataArray, CellSample]]:
+    """Each output with a sample of its cells, from one pass over them all."""
+    outputs, pending = [], []
+
+    def plan(output: xr.DataArray) -> xr.Dataset:
+        outputs.append(output)
+        pending.append(sample_cells(values_of(output, [members.dim]), resolution_of(output.dtype)))
+        return xr.Dataset()
+
+    for_each_output(members.outputs, plan, [members.dim])
+    return [(output, each.item()) for output, each in zip(outputs, dask.compute(*pending))]
+
+
 class _Trainer:
     """Fits one output after another, and gathers what the user should be told."""
 
-    def __init__(self, members: Members[Any], inputs: Inputs, families: Array) -> None:
+    def __init__(
+        self,
+        members: Members[Any],
+        inputs: Inputs,
+        families: Array,
+        *,
+        doubts: list[str],
+        on_tuning: Callable[[], object],
+    ) -> None:
         self._members, self._inputs, self._families = members, inputs, families
-        self._features: Features = inputs.features(members.columns)
-        self.processes: dict[Hashable, Process] = {}
+        self._doubts, self._on_tuning = doubts, on_tuning
+        self._by_usable: dict[bytes, tuple[Filling, KernelChooser]] = {}
         self._without_skill: list[Hashable] = []
-        self._fewest_used = members.size
+        self.processes: dict[Hashable, Process] = {}
+        self.attrs: dict[Hashable, dict[str, Any]] = {}
 
-    def fit(self, output: xr.DataArray) -> xr.Dataset:
-        resolution = resolution_of(output.dtype)
-        sample = sample_cells(values_of(output, [self._members.dim]), resolution)
-        most_kernels = _MOST_KERNELS if output.size > self._members.size else 1
-        with serial_blas():
-            process = self.processes[output.name] = self._process(sample, resolution, most_kernels)
-            if len(sample):
-                self._judge(output.name, process, process.standardise(sample.T))
-        return xr.Dataset()
+    def fit(self, output: xr.DataArray, sample: CellSample) -> None:
+        # Where no cell varies there is nothing to fit, and any members will do.
+        usable = sample.usable | (len(sample.values) == 0)
+        if (key := usable.tobytes()) not in self._by_usable:
+            self._by_usable[key] = self._prepare(usable)
+        filling, chooser = self._by_usable[key]
+        training, resolution = chooser.training, resolution_of(output.dtype)
+        cells = Standardised.of(sample.values[:, training.members.order], resolution)
+        most = self._affordable_kernels(training) if output.size > self._members.size else 1
+        process = self.processes[output.name] = Process(
+            training=training,
+            candidates=chooser.candidates(cells.values[cells.fittable(training.members)], most),
+            resolution=resolution,
+            limits=limits_of_output(sample),
+        )
+        if len(sample.values) and not _has_skill(process, cells):
+            self._without_skill.append(output.name)
+        missing = ~usable if len(sample.values) else self._members.missing(output)
+        self.attrs[output.name] = self._members.attrs("emulator", missing) | {
+            "estimator": "emulator",
+            "correlated": 1 if self._inputs.correlation is not None else None,
+            "unseen": ", ".join(self._inputs.unseen) or None,
+            "doubt": " ".join(self._doubts or filling.doubts) or None,
+        }
 
-    def _process(self, sample: Array, resolution: float, most_kernels: int) -> Process:
+    def _prepare(self, usable: Array) -> tuple[Filling, KernelChooser]:
+        """What all outputs share that have values for these members."""
+        iterations = self._members.iterations
+        # Members that were selected, or that failed, leave holes among the iterations.
+        is_as_drawn = (
+            iterations is not None
+            and "sampler" in self._members.origin
+            and len(np.unique(iterations[usable])) == iterations[usable].max() + 1
+        )
+        filling = filling_of(self._inputs, self._families, usable, is_as_drawn=is_as_drawn)
+        order = MemberOrder.of(
+            self._families,
+            usable=usable,
+            testing=filling.testing,
+            most_centres=_MOST_CENTRES if self._inputs.is_exact else _MOST_CENTRES_SIMULATED,
+        )
+        training = TrainingSet(members=order, points=self._inputs.at_members[order.order])
+        return filling, KernelChooser(training, self._on_tuning)
+
+    def _affordable_kernels(self, training: TrainingSet) -> int:
+        matrices = 2 if self._inputs.is_exact else 3 + 2 * len(self._inputs.by_factor)
+        affordable = _BYTES_FOR_KERNELS // (8 * matrices * training.members.centres**2)
+        return int(np.clip(affordable, 1, _MOST_KERNELS))
+
+    def cautions(self) -> Iterator[str]:
         inputs = self._inputs
-        usable = np.asarray(np.isfinite(sample).any(axis=0) | (len(sample) == 0))
-        most_centres = MOST_CENTRES if inputs.is_exact else MOST_CENTRES_SIMULATED
-        roster = Roster.of(self._families, usable, most_centres)
-        features = self._features[roster.order]
-        at_centres = Standardised.of(sample[:, roster.order[: roster.centres]], resolution)
-        matrices = 2 if inputs.is_exact else 3 + 2 * len(inputs.by_factor)
-        affordable = _BYTES_FOR_KERNELS // (8 * matrices * roster.centres**2)
-        fitter = Fitter([each.basis.order for each in inputs.seen], features, roster)
-        candidates = fitter.candidates(
-            at_centres.values[at_centres.fittable(roster.centres)],
-            most=int(np.clip(affordable, 1, most_kernels)),
-        )
-        return Process(
-            roster=roster, features=features, candidates=candidates, resolution=resolution
-        )
-
-    def _judge(self, name: Hashable, process: Process, cells: Standardised) -> None:
-        used = int(cells.count.max())
-        self._fewest_used = min(self._fewest_used, used)
-        best = max((1 - fit.unseen_misfit.min() for fit in process.fits(cells)), default=0)
-        # The best of a few hundred cells of pure noise stays below this.
-        by_chance = np.clip(20 / used, 0.05, 0.5)
-        if best < by_chance:
-            self._without_skill.append(name)
-
-    def cautions(self) -> list[str]:
-        cautions, inputs = [], self._inputs
+        if doubts := dict.fromkeys(a["doubt"] for a in self.attrs.values() if a["doubt"]):
+            yield f"The indices are marked as doubtful. {' '.join(doubts)}"
         if inputs.unseen:
-            cautions.append(
+            yield (
                 f"The emulator cannot see seeds or long vectors: {listing(inputs.unseen)}. Their "
                 "effect counts as unexplained, and their indices are NaN. analyze gives them "
                 "indices, on the scheme 'saltelli'."
             )
         columns = sum(len(each.columns) for each in inputs.seen)
-        if self._fewest_used < _MEMBERS_PER_INPUT * columns:
-            cautions.append(
-                f"{self._fewest_used} members are too few for {columns} inputs: only the strongest "
+        used = min(len(process.members.order) for process in self.processes.values())
+        if used < _MEMBERS_PER_INPUT * columns and not doubts:
+            yield (
+                f"{used} members are too few for {columns} inputs: only the strongest "
                 f"effects will show. Check q2, and aim for {10 * columns} members or more."
             )
-        if self._without_skill:
+        if self._without_skill and not doubts:
             named = [name for name in self._without_skill if name is not None]
-            cautions.append(
+            yield (
                 f"The emulator has no skill in any cell that it sampled{' of ' * bool(named)}"
                 f"{listing(named)}. The table and the outputs may be out of step: check that they "
                 "list the members in the same order. Or else the output is noise, or too rough "
                 "for so few members."
             )
-        return cautions
+
+
+def _has_skill(process: Process, cells: Standardised) -> bool:
+    """The best of a few hundred cells of pure noise has none by this test."""
+    by_chance = np.clip(20 / process.members.weights.sum(), 0.05, 0.5)
+    return any(
+        (fit.held_out_misfit < (1 - by_chance) * fit.members_variance).any()
+        for fit in process.fits(cells)
+    )

@@ -14,6 +14,8 @@ _FALSE_ALARMS = 1e-3
 _LEAST_STRENGTH = 0.1
 """Weaker dependence is let pass, however many members show it."""
 _DEGREE = 2
+_BY_ALIASING = 0.73
+"""Two columns of Sobol' points can reach this through a parabola, and still fill the square."""
 _SLACK = 2.0
 
 
@@ -25,13 +27,13 @@ def normal_scores(values: Array) -> Array:
 
 
 def dependent_pairs(
-    table: pd.DataFrame, independent: int
+    table: pd.DataFrame, independent: int, *, least_curved: float = _BY_ALIASING
 ) -> dict[tuple[Hashable, Hashable], float]:
     """Pairs of columns with the strength of their dependence, from 0 to 1, the strongest first.
 
     `independent` is the number of families among the members. The strength is the largest
     correlation between a line or a parabola in the ranks of each, or between any functions of
-    categories.
+    categories. A parabola counts only where that clearly exceeds `least_curved`.
     """
     functions = {
         name: functions_of(values) for name, values in table.items() if values.nunique() > 1
@@ -39,7 +41,12 @@ def dependent_pairs(
     pairs = list(combinations(functions, 2))
     if not pairs or independent < 5:
         return {}
-    crossed = [functions[a].T @ functions[b] for a, b in pairs]
+    straight = {name: slice(1 if table[name].dtype.kind in "biuf" else None) for name in functions}
+    crossed = []
+    for a, b in pairs:
+        whole = functions[a].T @ functions[b]
+        is_strong = np.linalg.norm(whole, 2) > least_curved * (1 + 1 / np.sqrt(independent))
+        crossed.append(whole if is_strong else whole[straight[a], straight[b]])
     strengths = np.array([np.linalg.norm(each, 2) for each in crossed])
     chances = stats.chi2.sf(
         [(independent - 1) * (each**2).sum() for each in crossed], [each.size for each in crossed]

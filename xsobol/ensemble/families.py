@@ -4,6 +4,7 @@ Such members form a family. They must be left out and resampled together, since 
 test of what was learnt from another. Each step below joins some of the families found so far.
 """
 
+from collections.abc import Callable
 from math import ceil, prod
 
 import numpy as np
@@ -32,13 +33,12 @@ def families_of(table: pd.DataFrame) -> Array:
     families = _copies(codes)
     if codes.shape[1] and not _fills_its_grid(codes):
         families = _joined_by_ties(families, codes)
-        first_rows = np.sort(np.unique(families, return_index=True)[1])
-        continuous = _continuous_columns(table.iloc[first_rows])
-        if continuous.shape[1] > 1 and len(first_rows) >= 2 * FEWEST_FAMILIES:
-            for find in (_stretches_of_a_chain, _near_duplicates):
-                if (groups := find(continuous)) is not None:
-                    families = groups[np.argsort(families[first_rows])][families]
-                    break
+        nearby = _joined(families, table, _near_duplicates)
+        # Each step of a chain lies near the last, so nearness can link all of it.
+        are_small = np.bincount(nearby).max() <= len(table) / FEWEST_FAMILIES
+        start = nearby if are_small else families
+        in_chain = _joined(start, table, _stretches_of_a_chain)
+        families = nearby if in_chain is start else in_chain
     return _renumbered(families, codes)
 
 
@@ -107,6 +107,16 @@ def _joined_by_ties(families: Array, codes: Array) -> Array:
             return joined[families]
         columns = [column for column in columns if column not in used]
     return families
+
+
+def _joined(families: Array, table: pd.DataFrame, find: Callable[[Array], Array | None]) -> Array:
+    """`find` may put families in groups, from the first row of each, in the table's order."""
+    first_rows = np.sort(np.unique(families, return_index=True)[1])
+    continuous = _continuous_columns(table.iloc[first_rows])
+    if continuous.shape[1] < 2 or len(first_rows) < 2 * FEWEST_FAMILIES:
+        return families
+    groups = find(continuous)
+    return families if groups is None else groups[np.argsort(families[first_rows])][families]
 
 
 def _continuous_columns(table: pd.DataFrame) -> Array:

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from xsobol.emulator.emulation import Emulator
+from xsobol.emulator.fitted import Emulator
 from xsobol.ensemble.uncertainty import QUANTILE
 from xsobol.plot import style
 from xsobol.reduce.outputs import by_output

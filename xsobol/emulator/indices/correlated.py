@@ -7,18 +7,20 @@ matrix M over the centres, and a cell's variance is `weights @ M @ weights`.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
 from xsobol.array_types import Array
-from xsobol.emulator.indices.estimates import Parts
+from xsobol.emulator.indices.parts import Parts
 from xsobol.emulator.inputs.marginals import Marginal
-from xsobol.emulator.inputs.splines import Basis
-from xsobol.emulator.process.cell_fits import Fit, Process
-from xsobol.emulator.process.kernel import Features, Kernel
-from xsobol.emulator.process.kernel_choice import Candidate
+from xsobol.emulator.process.candidates import Candidate, TrainingSet
+from xsobol.emulator.process.cell_fits import Fit
+from xsobol.emulator.process.kernel import Kernel, padded
+from xsobol.emulator.process.prediction import Readings
+from xsobol.emulator.process.sharing import LocalCache
 from xsobol.tiles import power_of_two
 
 _SCORE_LIMIT, _SCORE_STEPS = 5.0, 8192
@@ -26,28 +28,34 @@ _BATCHES = 8
 _FEWEST_POINTS, _MOST_POINTS = 2**12, 2**14
 _WORK = 3e9
 """Between those limits, points x centres x inputs x factors is kept below this."""
-_POINTS_FOR_EFFECTS = 512
+_POINTS_FOR_EFFECTS, _POINTS_FOR_BANDS = 512, 128
+_PROBES = 16
 
 
 class Simulation:
     """Points of the copula, as normal scores over (point, input), and the kernel at them."""
 
     def __init__(
-        self, correlation: Array, inputs: Sequence[tuple[Marginal, Basis]], centres: Features
+        self, correlation: Array, marginals: Sequence[Marginal], training: TrainingSet
     ) -> None:
-        self.correlation, self.centres = correlation, centres
-        self._root = np.linalg.cholesky(correlation)
+        self.correlation, self.training, self._marginals = correlation, training, marginals
+        self._root, self._cache = np.linalg.cholesky(correlation), LocalCache()
+
+    def _table(self) -> Array:
         grid = special.ndtr(np.linspace(-_SCORE_LIMIT, _SCORE_LIMIT, _SCORE_STEPS + 1))
-        self._table = Features.of(basis(marginal.values_at(grid)) for marginal, basis in inputs)
+        pairs = zip(self._marginals, self.training.points.bases)
+        return padded([basis(marginal.values_at(grid)) for marginal, basis in pairs], 0)
 
     def scores(self, unit: Array) -> Array:
         return special.ndtri(np.clip(unit, 1e-12, 1 - 1e-12)) @ self._root.T
 
-    def covariance(self, kernel: Kernel, scores: Array) -> Array:
+    def features(self, scores: Array) -> Array:
         place = np.clip(scores / (2 * _SCORE_LIMIT) + 0.5, 0, 1)
         steps = (place * _SCORE_STEPS).round().astype(int).T
-        features = Features(tuple(table[row] for table, row in zip(self._table.by_input, steps)))
-        return kernel.covariance(features, self.centres)
+        return self._cache.get("table", self._table)[np.arange(len(steps))[:, None], steps]
+
+    def covariance(self, kernel: Kernel, scores: Array) -> Array:
+        return kernel.covariance(self.features(scores), self.training.centres)
 
     def given(self, inputs: Sequence[int], values: Array, fresh: Array) -> Array:
         """Move fresh points so that they are draws given these inputs' values."""
@@ -55,16 +63,18 @@ class Simulation:
         slopes = np.linalg.solve(self.correlation[np.ix_(inputs, inputs)], self.correlation[inputs])
         return fresh + (values - fresh[:, inputs]) @ slopes
 
-    def main_effects(self, kernel: Kernel, inputs: Sequence[int], quantiles: Array) -> Array:
-        """The kernel's mean given each input at each quantile, as (input x quantile, centre)."""
+    def main_effects(self, inputs: Sequence[int], quantiles: Array, kernel: Kernel) -> Readings:
+        """The fit's mean given each input at each quantile."""
         fresh = self.scores(qmc.Sobol(len(self._root), rng=0).random(_POINTS_FOR_EFFECTS))
-        return np.array(
-            [
-                self.covariance(kernel, self.given([index], score, fresh)).mean(axis=0)
-                for index in inputs
-                for score in special.ndtri(quantiles)
-            ]
-        )
+        covariances, variances, few = [], [], slice(_POINTS_FOR_BANDS)
+        for index in inputs:
+            for score in special.ndtri(quantiles):
+                points = self.features(self.given([index], score, fresh))
+                covariance = kernel.covariance(points, self.training.centres)
+                covariances.append([covariance.mean(axis=0), covariance[few].mean(axis=0)])
+                variances.append(kernel.covariance(points[:, few], points[:, few]).mean())
+        of_all, of_few = np.array(covariances).transpose(1, 0, 2)
+        return Readings(covariance=of_all, variance=np.array(variances), for_variance=of_few)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,31 +92,29 @@ class _Means:
 class Correlated:
     """Decomposes fits. `factors` holds the positions of each factor's inputs in the kernel."""
 
+    takes_float32 = False
+
     def __init__(
-        self,
-        simulation: Simulation,
-        process: Process,
-        *,
-        factors: Sequence[Sequence[int]],
-        shapley: bool,
+        self, simulation: Simulation, *, factors: Sequence[Sequence[int]], shapley: bool
     ) -> None:
-        integrator = _Integrator(simulation, factors, shapley=shapley)
-        self._means = [integrator.means(candidate) for candidate in process.candidates]
+        self._integrator = partial(_Integrator, simulation, factors, shapley=shapley)
+        self._cache = LocalCache()
 
     def parts(self, fit: Fit) -> Parts:
-        means, weights = self._means[fit.choice], fit.kriging.weights
+        candidate, weights = fit.candidate, fit.kriging.weights
+        means = self._cache.get(candidate, lambda: self._integrator().means(candidate))
         variances = np.array([((weights @ each) * weights).sum(axis=1) for each in means.matrices])
         shares = variances / np.maximum(variances[0], 1e-300)
         mean = fit.kriging.mean + weights @ means.mean
         fitted = np.nan_to_num(fit.values - fit.residuals - mean[:, None])
-        whole = (fitted * fit.residuals) @ fit.process.roster.batches
+        whole = (fitted * fit.residuals) @ fit.members.batches
         # The parts are not evaluated at the members. Each gets its share of the whole's product
         # with the residuals, and the variance of what that share leaves out.
-        left_out = 4 * np.abs(variances * (1 - shares)) * fit.unseen_misfit / fit.count
-        noise = fit.candidate.kernel.nugget / np.mean(1 / fit.candidate.precision.matrix.diagonal())
+        left_out = 4 * np.abs(variances * (1 - shares)) * fit.held_out_misfit / fit.count
+        noise = candidate.kernel.nugget / np.mean(1 / candidate.precision().matrix.diagonal())
         return Parts(
             variances=variances,
-            with_residuals=shares[..., None] * whole,
+            with_residuals=shares[:, None] * whole.T,
             share_of_misfit=shares * max(0, 1 - noise),
             error=np.sqrt(left_out + (means.errors[:, None] * variances[0]) ** 2),
             mean=mean,
@@ -121,7 +129,9 @@ class _Integrator:
     ) -> None:
         self._simulation, self._factors, self._shapley = simulation, factors, shapley
         inputs = len(simulation.correlation)
-        affordable = power_of_two(_WORK / (len(simulation.centres) * inputs * len(factors)))
+        affordable = power_of_two(
+            _WORK / (simulation.training.members.centres * inputs * len(factors))
+        )
         points = int(np.clip(affordable, _FEWEST_POINTS, _MOST_POINTS))
         # Batches of one scrambling would share their error, which their spread could not show.
         samplers = (qmc.Sobol(2 * inputs + len(factors), rng=seed) for seed in range(_BATCHES))
@@ -132,7 +142,9 @@ class _Integrator:
 
     def means(self, candidate: Candidate) -> _Means:
         parts = 1 + len(self._factors) * (1 if self._shapley else 2)
-        centres, probes = len(self._simulation.centres), candidate.probes.T
+        centres = candidate.training.members.centres
+        # The weights of a few cells drawn from the kernel itself.
+        probes = candidate.whitening().T @ np.random.default_rng(0).normal(size=(centres, _PROBES))
         matrices = np.zeros((parts, centres, centres))
         probed = np.zeros((_BATCHES, parts, probes.shape[1]))
         mean = self._simulation.covariance(candidate.kernel, self._first).mean(axis=0)

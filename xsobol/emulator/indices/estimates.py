@@ -1,76 +1,82 @@
 """From the parts of a fit to shares of the output's own variance, with intervals.
 
-Write the output as a fit g plus a residual r, and let g_u be the part of g behind an index. Then
+The output y is a fit g plus a residual r, and g_u is the part of g behind an index. Means over the
+members take each one's g and r from a fit without its family. The output's variance is V = F + m,
+where F = V(g) + 2 E[g r] is the fit's, and m = E[r r] is the misfit. The part's share of F is
 
-    V_u(output) = V_u(g) + 2 E[g_u r] + V_u(r).
+    G_u = F Cov(g_u, y) / Cov(g, y),  with  Cov(g_u, y) = V(g_u) + E[g_u r].
 
-The first term is known. The second is a mean over members that were left out, and gives the
-standard error. The third lies between 0 and the misfit E[r r], and stretches the upper bound.
+Tuning flatters a fit, so members that it never saw give a misfit h, at least m. They confirm the
+share q = 1 - h / V of the variance, and the share c = q V / F of the fit. Then
+
+    estimate = min(4 c, 1) (G_u + q p_u m) / V,
+    interval = (c G_u / V - margin,  (G_u + s_u h) / V + margin),
+
+where p_u is the share of the misfit that the kernel expects in the part, and s_u the share that
+could hide there. The margin is Student's, from batches of members, plus what rests on the inputs'
+tails. Last, 1.5 / n of the variance may lie where no member fell, and belong to any factor.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Protocol
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from xsobol.array_types import Array
-from xsobol.emulator.process.cell_fits import Fit, Reading
-from xsobol.reduce.pooling import check_weights
+from xsobol.array_types import Array, NamedArrays
+from xsobol.emulator.indices.parts import Decomposition, Index, Parts
+from xsobol.emulator.indices.unseen import Unseen
+from xsobol.emulator.process.cell_fits import Asked, Fit
 
-Index = Literal["first_order", "total_order", "second_order", "pair_total_order", "shapley"]
-Sums = dict[str, Array]
-"""What `Shares.finish` reads, with the cell last. All but `scale` and `n_valid` add over cells."""
+Sums = NamedArrays
+"""What `Estimates.finish` reads. All but `scale`, `mean` and `n_valid` add over cells."""
 
 _EASY = ("first_order", "second_order")
-_LEAST_STRETCH = 0.1
-_TINY = 1e-300
-_NO_CELL = np.iinfo(np.int64).max
+_LEAST_CONFIRMED = 0.25
+"""Below this share of a fit, its indices shrink towards 0, as they must for pure noise."""
+_HIDDEN = 1.5
+"""Evenly spread members can miss a stretch of about so many times 1 / n."""
+_TINY = 1e-100
+_OF_PARTS = ("estimate", "floor", "ceiling", "error", "own_tails")
+_OF_CELLS = ("variance", "misfit", "members_variance", "tails", "hidden", "scale", "mean")
 
 
-class Parts(NamedTuple):
-    """The whole fit comes first, and then the part behind each index."""
+class IndexQuestion(NamedTuple):
+    """What splits a fit, and what says how much of it no member shows."""
 
-    variances: Array
-    """(part, cell)"""
-    with_residuals: Array
-    """The part times the residual, summed in batches of members: (part, cell, batch)."""
-    share_of_misfit: Array
-    """The share of the misfit that the kernel expects in this part: (part, cell or 1)."""
-    error: Array
-    """The standard error of anything that was approximated: (part, cell or 1)."""
-    mean: Array
-    """The mean of the fit: (cell,)."""
-
-
-class Decomposition(Protocol):
-    def parts(self, fit: Fit) -> Parts: ...
+    decomposition: Decomposition
+    unseen: Unseen
 
 
 @dataclass(frozen=True, kw_only=True)
-class Shares:
+class Estimates:
     """The reduction from all members of some cells to their indices."""
 
-    rows: Mapping[Index, int]
-    """How many values each index has, in the order of the decomposition's parts."""
+    main_effects: Mapping[Index, Array]
+    """For each index in the order of the parts, what `main_effects_in` gives."""
     batches: int
     confidence: float
     sees_all: bool
     """Whether every input that varies is in the kernel."""
+    keeps_batches: bool
+    """Cells that will be pooled keep each batch's influence, and not just its spread."""
+
+    @cached_property
+    def _main_effects(self) -> Array:
+        return np.vstack(list(self.main_effects.values()))
 
     @property
     def state_bytes_per_cell(self) -> int:
-        return 8 * (1 + sum(self.rows.values())) * (self.batches + 4)
+        return 8 * (1 + len(self._main_effects)) * (self.batches + len(_OF_PARTS))
 
     def blank(self, cells: int = 1) -> Sums:
-        parts = sum(self.rows.values())
-        shapes = {
-            **dict.fromkeys(["estimate", "floor", "ceiling", "error"], (parts,)),
-            **dict.fromkeys(["variance", "misfit", "members_variance", "scale", "mean"], ()),
-            "influence": (parts, self.batches),
-            "variance_influence": (self.batches,),
-        }
+        parts = len(self._main_effects)
+        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_OF_PARTS, (parts,))
+        shapes |= dict.fromkeys(_OF_CELLS, ())
+        if self.keeps_batches:
+            shapes["influence"] = (1 + parts, self.batches)
         sums = {name: np.zeros((*shape, cells)) for name, shape in shapes.items()}
         return sums | {"n_valid": np.zeros(cells, np.int64)}
 
@@ -78,90 +84,85 @@ class Shares:
         (only,) = states  # Each task has all the members of its cells.
         return only
 
-    def accumulate(self, block: Array, start: int, design_data: Reading[Decomposition]) -> Sums:
-        process, decomposition = design_data.process, design_data.reader
+    def accumulate(self, block: Array, start: int, design_data: Asked[IndexQuestion]) -> Sums:
+        process, (decomposition, unseen) = design_data.process, design_data.question
         cells = process.standardise(block[:, 0])
-        sums = self.blank(block.shape[-1])
-        sums |= {"scale": cells.scale, "n_valid": cells.count}
-        for fit in process.fits(cells):
-            for name, values in self._sums(fit, decomposition.parts(fit)).items():
-                sums[name][..., fit.cells] = values
+        sums = self.blank(block.shape[-1]) | {"scale": cells.scale, "n_valid": cells.count}
+        for fit in process.fits(cells, in_float32=decomposition.takes_float32):
+            found = self._sums(fit, decomposition.parts(fit), unseen.variances(fit))
+            for name, values in found.items():
+                sums[name][..., fit.cells] += fit.say * values
         sums["mean"] = cells.mean + cells.scale * sums["mean"]
         return sums
 
-    def _sums(self, fit: Fit, parts: Parts) -> Sums:
+    def _sums(self, fit: Fit, parts: Parts, in_tails: Array) -> Sums:
         """In units of the variance of each cell's members."""
-        batches, count = fit.process.roster.batches, fit.count[:, None]
-        terms = 2 * parts.with_residuals / count
-        corrected = parts.variances + terms.sum(axis=-1)
-        terms[0] += (fit.residuals**2 @ batches) / count
-        influence = terms - terms.sum(axis=-1, keepdims=True) * (fit.present @ batches / count)
-        variance = fit.misfit + np.maximum(corrected[0], -fit.misfit / 2)
-        return {
-            **self._estimate_and_range(fit, parts, corrected, variance),
+        with_residuals = parts.with_residuals.sum(axis=1) / fit.count
+        with_output = parts.variances + with_residuals
+        of_fit = np.maximum(with_output[0] + with_residuals[0], 0)
+        variance = of_fit + fit.misfit
+        of_parts = of_fit * with_output[1:] / np.maximum(with_output[0], _TINY)
+
+        held_out = np.maximum(fit.held_out_misfit, fit.misfit)
+        skill = np.maximum(1 - held_out / variance, 0)
+        confirmed = skill * variance / np.maximum(of_fit, _TINY)
+        # A kernel cannot tell rough effects from noise, so its say grows with its skill.
+        of_misfit = self.sees_all * skill * parts.share_of_misfit[1:] * fit.misfit
+        estimate = np.minimum(confirmed / _LEAST_CONFIRMED, 1) * (of_parts + of_misfit)
+        sums = {
+            "estimate": estimate,
+            "floor": confirmed * of_parts,
+            "ceiling": np.maximum(of_parts, 0) + held_out * self._could_hide(fit, parts),
             "error": parts.error[1:],
-            "influence": influence[1:].transpose(0, 2, 1),
-            "variance_influence": influence[0].T,
+            "own_tails": self._main_effects @ in_tails,
+            "tails": in_tails.sum(axis=0),
+            "hidden": _HIDDEN / fit.count * fit.members_variance,
             "variance": variance,
             # A fit whose variance the residuals cancel gives no index, so it counts as poor.
-            "misfit": np.maximum(fit.unseen_misfit, corrected[0] <= 0),
-            "members_variance": np.ones(len(count)),
-            "mean": parts.mean + fit.residuals.sum(axis=1) / fit.count,
+            "misfit": np.maximum(fit.held_out_misfit, (of_fit == 0) * fit.members_variance),
+            "members_variance": fit.members_variance,
+            "mean": parts.mean + fit.mean(fit.residuals),
         }
+        influence = _influence(fit, parts)
+        if self.keeps_batches:
+            return sums | {"influence": influence}
+        return sums | {"error": _standard_error(influence, estimate / variance, sums["error"])}
 
-    def _estimate_and_range(
-        self, fit: Fit, parts: Parts, corrected: Array, variance: Array
-    ) -> Sums:
-        """Each part's variance, and how low and high it may be, apart from sampling error."""
-        explained, of_parts = np.maximum(corrected[0], _TINY), corrected[1:]
-        share_of_fit = parts.variances[1:] / np.maximum(parts.variances[0], _TINY)
-        # Tuning can fit chance, so it matters how much of the fit unseen members confirm.
-        misfit = np.maximum(fit.unseen_misfit, fit.misfit)
-        confirmed = np.clip(1 - (misfit - fit.misfit) / explained, 0, 1) * (corrected[0] > 0)
-
-        # The mean of the corrected part and of its plain share was better than either.
-        in_fit = (of_parts + share_of_fit * explained) / 2
-        # A kernel cannot tell rough effects from noise, so its say on V_u(r) grows with its skill.
-        trust = np.sqrt(np.clip(1 - misfit / variance, 0, 1)) * self.sees_all
-        in_residuals = trust * fit.misfit * parts.share_of_misfit[1:]
-        return {
-            "estimate": np.minimum(2 * confirmed, 1) * (in_fit + in_residuals),
-            "floor": confirmed * of_parts,
-            "ceiling": np.maximum(of_parts, 0) + misfit * self._stretch(fit, share_of_fit, parts),
-        }
-
-    def _stretch(self, fit: Fit, share_of_fit: Array, parts: Parts) -> Array:
-        """The share of the misfit that may hide in each part.
+    def _could_hide(self, fit: Fit, parts: Parts) -> Array:
+        """The share of the misfit that could belong to each part.
 
         All of it may be interactions, and so belong to a total. An effect of one or two factors
         is easy to learn, so little of it is missed, unless a few members hold most of the misfit.
         """
-        is_easy = np.repeat([name in _EASY for name in self.rows], list(self.rows.values()))
-        squares = fit.residuals**2
+        is_easy = [name in _EASY for name, rows in self.main_effects.items() for _ in rows]
+        squares = np.square(fit.residuals) / np.maximum(fit.misfit, 1e-30)[:, None]
         # One over the root of the number of members that the misfit is spread over.
-        undetected = np.linalg.norm(squares, axis=1) / np.maximum(squares.sum(axis=1), _TINY)
-        least = np.maximum(undetected, _LEAST_STRETCH)
-        likely = np.clip(share_of_fit / 2 + 2 * parts.share_of_misfit[1:], least, 1)
-        return np.where(is_easy[:, None], likely, 1)
+        undetected = np.sqrt(fit.mean(squares * squares) / fit.count)
+        return np.where(np.c_[is_easy], np.maximum(parts.share_of_misfit[1:], undetected), 1)
 
     @np.errstate(all="ignore")
-    def finish(self, sums: Sums) -> dict[str, Array]:
+    def finish(self, sums: Sums) -> NamedArrays:
         variance = np.where(sums["members_variance"] > 0, sums["variance"], np.nan)
-        estimate = sums["estimate"] / variance
-        influence = sums["influence"] - estimate[:, None] * sums["variance_influence"]
-        squares = np.einsum("pbc,pbc->pc", influence, influence) * self.batches / (self.batches - 1)
-        error = np.sqrt(squares + sums["error"] ** 2) / variance
-        margin = special.stdtrit(self.batches - 1, (1 + self.confidence) / 2) * error
-        low = np.minimum(sums["floor"] / variance, estimate) - margin
-        high = np.maximum(sums["ceiling"] / variance, estimate) + margin
+        estimate, error = sums["estimate"] / variance, sums["error"]
+        if self.keeps_batches:
+            error = _standard_error(sums["influence"], estimate, error)
+        # Sampling error can put a share just outside its range.
+        estimate = np.where(estimate <= 0, 0, np.minimum(estimate, 1))
+        # More variance in a part's own tails raises its share, and in the others' lowers it.
+        own, others = sums["own_tails"], sums["tails"] - sums["own_tails"]
+        student = special.stdtrit(self.batches - 1, (1 + self.confidence) / 2)
+        margin = student * error + own * (1 - estimate) + others * estimate
+        bounds = np.clip(
+            np.stack([sums["floor"] - margin, sums["ceiling"] + margin]) / variance, 0, 1
+        )
+        bounds += sums["hidden"] / sums["members_variance"] * ([[[0]], [[1]]] - bounds)
 
-        results: dict[str, Array] = {}
-        start = 0
-        for name, count in self.rows.items():
-            rows, start = slice(start, start + count), start + count
-            results[name] = np.where(estimate[rows] <= 0, 0, np.minimum(estimate[rows], 1))
-            results[f"{name}_se"] = error[rows]
-            results[f"{name}_ci"] = np.clip(np.stack([low[rows], high[rows]]), 0, 1)
+        results: NamedArrays = {}
+        edges = np.cumsum([0, *map(len, self.main_effects.values())])
+        for name, rows in zip(self.main_effects, map(slice, edges[:-1], edges[1:])):
+            results[name] = estimate[rows]
+            results[f"{name}_se"] = error[rows] / variance
+            results[f"{name}_ci"] = bounds[:, rows]
         return results | {
             "q2": 1 - sums["misfit"] / sums["members_variance"],
             "n_valid": sums["n_valid"],
@@ -170,58 +171,18 @@ class Shares:
         }
 
 
-@dataclass(frozen=True, kw_only=True)
-class PooledShares:
-    """Pools the cells along some axes, each weighted by its variance.
+def _influence(fit: Fit, parts: Parts) -> Array:
+    """How far each batch moves V, and then each part's variance, as (part, batch, cell)."""
+    batches = fit.members.batches.T.astype(fit.values.dtype)
+    terms = parts.with_residuals * (2 / fit.count).astype(parts.with_residuals.dtype)
+    terms[0] += batches @ np.square(fit.residuals).T / fit.count
+    terms -= terms.sum(axis=1, keepdims=True) * (batches @ fit.present.T / fit.count)
+    return terms
 
-    Every cell has the same batches, so the intervals allow for the correlation between cells.
-    """
 
-    shares: Shares
-    axes: tuple[int, ...]
-
-    def pool(self, sums: Sums, weights: Array) -> dict[Any, Array]:
-        """Pool one tile, whose shape is that of its weights."""
-        check_weights(weights)
-        shape, weights = weights.shape, weights.reshape(-1)
-
-        def over_axes(values: Array, combine: np.ufunc = np.add) -> Array:
-            lead = values.shape[:-1]
-            axes = tuple(len(lead) + axis for axis in self.axes)
-            return combine.reduce(values.reshape(*lead, *shape), axis=axes).reshape(*lead, -1)
-
-        has_result = (sums["members_variance"] > 0) | (sums["scale"] == 0)
-        weights = np.where(has_result, weights, 0)
-        by_variance = weights * np.nan_to_num(sums["scale"]) ** 2
-        pooled = {
-            (name, "sum"): over_axes(values * by_variance)
-            for name, values in sums.items()
-            if name not in ("scale", "n_valid", "mean")
-        }
-        counts = np.where(by_variance > 0, sums["n_valid"], _NO_CELL)
-        return pooled | {
-            ("weight", "sum"): over_axes(weights),
-            ("mean", "sum"): over_axes(weights * np.nan_to_num(sums["mean"])),
-            ("n_valid", "least"): over_axes(counts, np.minimum),
-        }
-
-    @staticmethod
-    def merge(tiles: Sequence[dict[Any, Array]]) -> dict[Any, Array]:
-        return {
-            key: (np.min if key[-1] == "least" else np.sum)([tile[key] for tile in tiles], axis=0)
-            for key in tiles[0]
-        }
-
-    @np.errstate(all="ignore")
-    def finish(self, pooled: dict[Any, Array]) -> dict[str, Array]:
-        sums = {name: values for (name, _), values in pooled.items()}
-        counts, weight, total = sums.pop("n_valid"), sums.pop("weight"), sums["members_variance"]
-        standardised = {name: np.nan_to_num(values / total) for name, values in sums.items()}
-        return self.shares.finish(
-            standardised
-            | {
-                "scale": np.sqrt(total / weight),
-                "mean": sums["mean"] / weight,
-                "n_valid": np.where(counts == _NO_CELL, 0, counts),
-            }
-        )
+def _standard_error(influence: Array, shares: Array, of_approximation: Array) -> Array:
+    """Of each share, times V."""
+    batches = influence.shape[1]
+    on_share = influence[1:] - shares.astype(influence.dtype)[:, None] * influence[0]
+    squares = np.einsum("pbc,pbc->pc", on_share, on_share) * batches / (batches - 1)
+    return np.sqrt(squares + of_approximation**2)

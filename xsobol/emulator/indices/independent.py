@@ -1,37 +1,26 @@
 """The parts of a fit and their variances, exactly, for independent factors.
 
-Each factor has a matrix F = 1 + C, and the kernel is their product. Multiplied out, each product
+Each factor has a matrix C, and the kernel is the product of all 1 + C. Multiplied out, each product
 of Cs is one term of the fit's Sobol' decomposition. So the part behind any index is `A @ weights`,
 where A is a simple function of the Cs. Its variance is `weights @ M @ weights`, where M is the same
 function of the Cs with their spectra squared.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
 from itertools import combinations
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from xsobol.array_types import Array
-from xsobol.emulator.indices.estimates import Index, Parts
+from xsobol.emulator.indices.parts import Index, Parts
 from xsobol.emulator.process.cell_fits import Fit
-from xsobol.emulator.process.kernel import Features, Kernel, joined
+from xsobol.emulator.process.kernel import Kernel, factors_of, joined
 
-_MOST_VALUES_HELD = 2**22
-
-
-class _Operator(NamedTuple):
-    """A matrix over (point, centre), and the cheapest chain of matrices that is its transpose."""
-
-    matrix: Array
-    chain: tuple[Array, ...]
-
-    def of(self, weights: Array) -> Array:
-        return reduce(np.matmul, self.chain, weights)
+_MOST_VALUES_HELD = 2**21
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,103 +29,104 @@ class Independent:
 
     factors: Sequence[Sequence[int]]
     indices: tuple[Index, ...]
+    takes_float32 = False
 
-    def terms(self, matrices: list[Array]) -> Iterator[Array]:
+    def of_terms(self, term: Callable[[int], Array]) -> Iterator[Array]:
         """From each factor's C, the matrix of the whole fit, and then those of each index."""
-        yield joined(matrices)
-        product = prod(1 + matrix for matrix in matrices)
+        places = range(len(self.factors))
+        yield reduce(_both, map(term, places))
+        product = prod(factors_of(term(k)) for k in places)
         for index in self.indices:
             if index == "first_order":
-                yield from matrices
+                yield from map(term, places)
             elif index == "total_order":
-                yield from (matrix * product / (1 + matrix) for matrix in matrices)
+                yield from (c * product / factors_of(c) for c in map(term, places))
             elif index == "second_order":
-                yield from (a * b for a, b in combinations(matrices, 2))
+                yield from (term(j) * term(k) for j, k in combinations(places, 2))
             elif index == "pair_total_order":
-                for a, b in combinations(matrices, 2):
-                    yield joined([a, b]) * product / ((1 + a) * (1 + b))
+                for a, b in (map(term, pair) for pair in combinations(places, 2)):
+                    yield _both(a, b) * product / (factors_of(a) * factors_of(b))
             else:
-                yield from _shapley_terms(matrices)
+                yield from _shapley_terms(term, places)
 
-    def _operators(
-        self, kernel: Kernel, rows: Features, centres: Features, power: int
-    ) -> Iterator[_Operator]:
-        matrices = [kernel.joint_term(each, rows, centres, power) for each in self.factors]
-        lone = {}
-        if self.indices[0] == "first_order":
-            lone = {1 + k: inputs[0] for k, inputs in enumerate(self.factors) if len(inputs) == 1}
-        for position, matrix in enumerate(self.terms(matrices)):
-            if (index := lone.get(position)) is None:
-                yield _Operator(matrix, (matrix.T,))
-            else:
-                # One input's main effect has the low rank of its basis, which halves the work.
-                left = rows.by_input[index] * kernel.spectra[index] ** power
-                yield _Operator(matrix, (centres.by_input[index], left.T))
+    def matrices(
+        self, kernel: Kernel, rows: Array, columns: Array, *, power: int, keep: bool = True
+    ) -> Iterator[Array]:
+        """Each part's A, or its M for `power` 2. Without `keep`, no C waits in memory."""
+
+        def term(factor: int) -> Array:
+            return joined(kernel.terms(rows, columns, power, inputs=self.factors[factor]))
+
+        return self.of_terms(cache(term) if keep else term)
+
+    def share_of_misfit(self, kernel: Kernel, explained: Array) -> Array:
+        """From how much of each part's prior variance a fit explains, as (part, 1)."""
+        of_inputs = kernel.spectra.sum(axis=1)[:, None]
+        priors = list(self.of_terms(lambda factor: joined(of_inputs[self.factors[factor]])))
+        uncertain = np.maximum(np.array(priors) - explained[:, None], 0)
+        return uncertain / (uncertain[0] + kernel.nugget)
 
     def parts(self, fit: Fit) -> Parts:
         variances, explained = self._variances(fit)
-        kernel = fit.candidate.kernel
-        priors = [joined(kernel.spectra[i].sum() for i in inputs) for inputs in self.factors]
-        uncertain = np.maximum(np.array(list(self.terms(priors))) - explained, 0)
         return Parts(
             variances=variances,
             with_residuals=self._with_residuals(fit),
-            share_of_misfit=(uncertain / (uncertain[0] + kernel.nugget))[:, None],
+            share_of_misfit=self.share_of_misfit(fit.candidate.kernel, explained),
             error=np.zeros((len(variances), 1)),
             mean=fit.kriging.mean,
         )
 
     def _rows_at_once(self, fit: Fit) -> int:
-        return max(32, _MOST_VALUES_HELD // (len(self.factors) * fit.process.roster.centres))
+        return max(32, _MOST_VALUES_HELD // (len(self.factors) * fit.members.centres))
 
     def _variances(self, fit: Fit) -> tuple[Array, Array]:
         """Of each part in each cell, and how much of each part's prior variance a fit explains."""
-        kernel, centres, weights = fit.candidate.kernel, fit.process.centres, fit.kriging.weights
-        step = min(self._rows_at_once(fit), 128)
+        candidate, weights, count = fit.candidate, fit.kriging.weights, fit.members.centres
+        centres, step = candidate.training.centres, min(self._rows_at_once(fit), 128)
         variances, explained = [], []
-        for start in range(0, len(centres), step):
+        for start in range(0, count, step):
             # The matrices are symmetric, so what lies right of the diagonal counts twice.
             rows, later = slice(start, start + step), slice(start, None)
-            twice = np.where(np.arange(len(centres) - start) < step, 1, 2)
+            twice = np.where(np.arange(count - start) < step, 1, 2)
             doubled = weights[:, later] * twice
-            precision = fit.candidate.precision.matrix[rows, later] * twice
+            precision = candidate.precision().matrix[rows, later] * twice
             in_strip, of_prior = [], []
-            for term in self._operators(kernel, centres[rows], centres[later], power=2):
-                in_strip.append(np.einsum("cm,cm->c", term.of(doubled), weights[:, rows]))
-                of_prior.append(np.vdot(term.matrix, precision))
+            for m in self.matrices(candidate.kernel, centres[:, rows], centres[:, later], power=2):
+                in_strip.append(np.einsum("cm,cm->c", doubled @ m.T, weights[:, rows]))
+                of_prior.append(np.vdot(m, precision))
             variances.append(in_strip)
             explained.append(of_prior)
         return np.sum(variances, axis=0), np.sum(explained, axis=0)
 
     def _with_residuals(self, fit: Fit) -> Array:
-        """Each part times the residuals, summed in batches of members, as (part, cell, batch)."""
-        process, kernel, step = fit.process, fit.candidate.kernel, self._rows_at_once(fit)
-        roster = process.roster
+        members, kernel, step = fit.members, fit.candidate.kernel, self._rows_at_once(fit)
+        features, centres = fit.candidate.training.features, fit.candidate.training.centres
         totals: dict[int, Array] = {}
-        runs = [(blocks.members, blocks) for blocks in roster.blocks(step)]
-        for rows, blocks in [*runs, *((rows, None) for rows in roster.others(step))]:
+        runs = [(blocks.members, blocks) for blocks in members.blocks(step)]
+        for rows, blocks in [*runs, *((rows, None) for rows in members.others(step))]:
             residuals = np.ascontiguousarray(fit.residuals[:, rows])
-            terms = self._operators(kernel, process.features[rows], process.centres, power=1)
-            for position, term in enumerate(terms):
-                part = term.of(fit.kriging.weights)
+            for place, a in enumerate(self.matrices(kernel, features[:, rows], centres, power=1)):
+                part = fit.kriging.weights @ a.T
                 if blocks:
-                    part -= fit.kriging.own_part(term.matrix, blocks, residuals)
+                    part -= fit.kriging.own_part(a, blocks, residuals)
                 part *= residuals
-                totals[position] = totals.get(position, 0) + part @ roster.batches[rows]
+                totals[place] = totals.get(place, 0) + members.batches[rows].T @ part.T
         return np.array(list(totals.values()))
 
 
-def _shapley_terms(matrices: list[Array]) -> list[Array]:
+def _both(a: Array, b: Array) -> Array:
+    """The C of two factors as one."""
+    return a + b + a * b
+
+
+def _shapley_terms(term: Callable[[int], Array], places: range) -> Iterator[Array]:
     """Each term of the decomposition is split evenly among its factors (Owen 2014).
 
     A factor's sum over all its terms is C times the integral over t, from 0 to 1, of the product
     of 1 + t C over the other factors. That is a polynomial, for which Gauss's rule is exact.
     """
-    nodes, weights = special.roots_sh_legendre((len(matrices) + 1) // 2)
-    integrals = [np.zeros_like(matrix) for matrix in matrices]
-    for node, weight in zip(nodes, weights):
-        factors = [1 / node + each for each in matrices]
-        product = weight * node ** (len(factors) - 1) * prod(factors)
-        for integral, factor in zip(integrals, factors):
-            integral += product / factor
-    return [each * integral for each, integral in zip(matrices, integrals)]
+    nodes, weights = special.roots_sh_legendre((len(places) + 1) // 2)
+    nodes = nodes.reshape(-1, *[1] * term(0).ndim)
+    products = prod(factors_of(nodes * term(k)) for k in places)
+    for c in map(term, places):
+        yield c * np.tensordot(weights, products / factors_of(nodes * c), 1)

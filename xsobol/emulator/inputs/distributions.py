@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 
 from xsobol.array_types import Array
 from xsobol.design.salib_problem import inputs_of, is_problem
@@ -19,9 +19,9 @@ _MOST_LEVELS = 64
 _GRID = (np.arange(2**16) + 0.5) / 2**16
 _RAREST = 0.25
 """A level that was drawn counts for at least this much of one member."""
-_FALSE_ALARMS = 1e-3
-_LEAST_CORRELATION = 0.1
-"""Weaker correlations are let pass, however many members show them."""
+_FALSE_ALARMS = 1e-6
+_SLACK = 0.1
+"""Of a standard deviation. Rounding, or a tail past the last node, can put a value so far out."""
 
 
 @dataclass(kw_only=True)
@@ -97,12 +97,19 @@ def as_declared(columns: list[Column], source: Source) -> Marginal:
     column = columns[0]
     if source.kind == "vector":
         unit = stats.qmc.Sobol(source.draws, rng=0).random(1024)
-        return Cloud(np.column_stack([source.values(each.name, unit) for each in columns]))
+        values = np.column_stack([source.values(each.name, unit) for each in columns])
+        return Cloud(values, is_category=[False] * len(columns), is_sample=False)
     variable = source.variables[column.name]
-    levels, counts = np.unique(source.values(column.name, _GRID[:, None]), return_counts=True)
+    quantiles = quadrature()[0]
+    levels = at_nodes = source.values(column.name, quantiles[:, None])
+    if (
+        len(np.unique(at_nodes)) <= _MOST_LEVELS
+        or variable.options is not None
+        or column.is_category
+    ):
+        levels, counts = np.unique(source.values(column.name, _GRID[:, None]), return_counts=True)
     if variable.options is None and len(levels) > _MOST_LEVELS and not column.is_category:
-        quantiles = quadrature()[0]
-        return Continuous(quantiles, source.values(column.name, quantiles[:, None]).astype(float))
+        return Continuous(quantiles, at_nodes.astype(float))
     options = variable.decode(levels) if variable.template.size == 1 else levels
     values = options.astype(float if options.dtype.kind in "biuf" else str)
     declared = Column(name=column.name, factor=column.factor, values=values)
@@ -110,46 +117,51 @@ def as_declared(columns: list[Column], source: Source) -> Marginal:
     return Discrete(levels, np.bincount(places, counts), ordered=not column.is_category)
 
 
-def follows(values: Array, marginal: Marginal, independent: int) -> bool:
-    """Whether members over (member, column) could have been drawn from a distribution."""
-    if isinstance(marginal, Discrete) and not np.isin(values, marginal.levels).all():
-        return False
-    reference = marginal.values_at(_GRID[8::16])
-    if isinstance(marginal, Continuous):
-        low, high = marginal.values_at(np.array([1e-9, 1 - 1e-9]))[:, 0]
-        slack = 0.01 * reference.std()
-        if values.min() < min(low, high) - slack or values.max() > max(low, high) + slack:
-            return False
-    distance = np.max(stats.ks_2samp(values, reference, method="asymp").statistic)
-    # The Dvoretzky-Kiefer-Wolfowitz bound, with room for the reference's own coarseness.
-    return bool(distance < np.sqrt(np.log(2 / _FALSE_ALARMS) / (2 * independent)) + 0.01)
+def own_and_asked(
+    columns: list[Column], values: Array, declared: Declared
+) -> tuple[Marginal, Marginal]:
+    """The distribution that members over (member, column) have, and the one that is asked about."""
+    first, source = columns[0], declared.sources.get(columns[0].name)
+    if len(columns) == 1:
+        own = of_members(first)
+        if source:
+            return own, as_declared(columns, source)
+        return own, own if first.quantiles is None else as_drawn(first)
+    is_category = [column.is_category for column in columns]
+    cloud = Cloud(values, is_category=is_category, is_sample=True)
+    if source and source.kind == "vector":
+        return cloud, as_declared(columns, source)
+    if not any(column.name in declared.sources for column in columns):
+        return cloud, cloud
+    # Each declared distribution replaces the members' own, and the ranks keep their dependence.
+    moved, quantiles = (
+        values.copy(),
+        (stats.rankdata(values, "ordinal", axis=0) - 0.5) / len(values),
+    )
+    for k, column in enumerate(columns):
+        if source := declared.sources.get(column.name):
+            moved[:, k] = as_declared([column], source).values_at(quantiles[:, k])[:, 0]
+    return cloud, Cloud(moved, is_category=is_category, is_sample=True)
 
 
-def share_beyond(values: Array, marginal: Marginal) -> float:
-    """The share of a distribution that lies outside the range of the members."""
-    reference = marginal.values_at(_GRID[8::16])
-    outside = (reference < values.min(axis=0)) | (reference > values.max(axis=0))
-    return float(outside.any(axis=1).mean())
+def within(values: Array, marginal: Marginal) -> Array:
+    """Whether the distribution could give each member of (member, column)."""
+    if isinstance(marginal, Discrete):
+        return np.isin(values[:, 0], marginal.levels)
+    typical = marginal.values_at(_GRID[8::16])
+    if isinstance(marginal, Cloud):
+        # Its points reach only about as far as any sample of that size.
+        ends, slack = typical, 2 * typical.std(axis=0)
+    else:
+        ends, slack = marginal.values_at(np.array([1e-9, 1 - 1e-9])), _SLACK * typical.std()
+    return ((values >= ends.min(axis=0) - slack) & (values <= ends.max(axis=0) + slack)).all(axis=1)
 
 
-def score_correlation(columns: list[Column]) -> Array:
-    """The correlation of the members' normal scores. Constant columns have none."""
-    ranks = np.array([stats.rankdata(as_numbers(c, categories_of(c))) for c in columns])
-    scores = special.ndtri((ranks - 0.5) / ranks.shape[1])
-    scores -= scores.mean(axis=1, keepdims=True)
-    scores /= np.maximum(np.linalg.norm(scores, axis=1, keepdims=True), 1e-9)
-    correlation = np.clip(scores @ scores.T, -1, 1)
-    np.fill_diagonal(correlation, 1)
-    return correlation
-
-
-def correlated_pairs(columns: list[Column], independent: int) -> dict[tuple[str, str], float]:
-    """The pairs that are more correlated than chance explains, the strongest first."""
-    if len(columns) < 2:
-        return {}
-    correlation = np.triu(score_correlation(columns), 1)
-    pairs = len(columns) * (len(columns) - 1) / 2
-    by_chance = np.tanh(-special.ndtri(_FALSE_ALARMS / pairs / 2) / np.sqrt(independent - 3))
-    strong = np.argwhere(abs(correlation) > max(by_chance, _LEAST_CORRELATION))
-    found = {(columns[i].name, columns[j].name): float(correlation[i, j]) for i, j in strong}
-    return dict(sorted(found.items(), key=lambda item: -abs(item[1])))
+def reaches(values: Array, marginal: Marginal, independent: int) -> bool:
+    """Whether hardly more members lie in the far tails than the distribution would put there."""
+    typical = marginal.values_at(_GRID[128::256])
+    slack = _SLACK * typical.std(axis=0)
+    outside = (values < typical.min(axis=0) - slack) | (values > typical.max(axis=0) + slack)
+    expected = 1 / len(typical) + 2 / len(marginal.nodes()[0]) * isinstance(marginal, Cloud)
+    most = stats.binom.isf(_FALSE_ALARMS, independent, min(expected, 1)) / independent
+    return isinstance(marginal, Discrete) or bool(outside.mean(axis=0).max() <= most)

@@ -1,6 +1,6 @@
 """From the columns of a table to the inputs of the kernel, and their factors."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,17 +9,17 @@ import pandas as pd
 
 from xsobol.array_types import Array
 from xsobol.design.correlation import checked_correlation
-from xsobol.design.sources import check_name
+from xsobol.design.groups import regrouped
 from xsobol.emulator.inputs import distributions
 from xsobol.emulator.inputs.distributions import Declared, as_numbers, categories_of
-from xsobol.emulator.inputs.marginals import Cloud, Marginal
-from xsobol.emulator.inputs.splines import Basis
-from xsobol.emulator.process.kernel import Features
+from xsobol.emulator.inputs.marginals import Marginal
+from xsobol.emulator.inputs.splines import Basis, InputPoints
+from xsobol.ensemble.dependence import constrained_together, dependent_pairs, normal_scores
 from xsobol.ensemble.members import Column, Members
 from xsobol.refusals import listing, require_known
 
-_MOST_BEYOND = 0.1
-"""More of a distribution than this, outside the members' range, is warned of."""
+_FARTHEST = 1e100
+"""The cube of a larger coordinate overflows."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,7 +30,9 @@ class KernelInput:
     factor: str
     basis: Basis
     marginal: Marginal
-    """That of the indices. The basis has it too, unless the members do not follow it."""
+    """That of the indices. The basis has it too, unless members lie outside it."""
+    within: Array
+    """Whether each member's value is one that the marginal could give."""
 
     @property
     def name(self) -> str:
@@ -54,7 +56,7 @@ class Inputs:
     """The factor of each seed and long vector."""
     correlation: Array | None
     """Of the normal scores of `seen`, unless they are independent."""
-    cautions: list[str]
+    correlation_is_estimated: bool
 
     @property
     def is_exact(self) -> bool:
@@ -67,19 +69,29 @@ class Inputs:
         found = {f: [k for k, i in enumerate(self.seen) if i.factor == f] for f in self.factors}
         return {factor: positions for factor, positions in found.items() if positions}
 
-    def features(self, columns: Sequence[Column]) -> Features:
+    @property
+    def at_members(self) -> InputPoints:
+        return self._points([column for each in self.seen for column in each.columns])
+
+    def _points(self, columns: Sequence[Column]) -> InputPoints:
         by_name = {column.name: column for column in columns}
+        values = [each.numbers(by_name) for each in self.seen]
+        return InputPoints(bases=[each.basis for each in self.seen], values=values)
+
+    def at(self, columns: Sequence[Column]) -> InputPoints:
+        """The rows of any table, checked."""
         needed = [column.name for each in self.seen for column in each.columns]
-        if absent := [name for name in needed if name not in by_name]:
+        if absent := [name for name in needed if name not in {c.name for c in columns}]:
             raise ValueError(f"The table lacks the inputs {listing(absent)}. Add them.")
+        points = self._points(columns)
         with np.errstate(all="ignore"):
-            bases = [each.basis(each.numbers(by_name)) for each in self.seen]
-        if wild := [each.name for each, b in zip(self.seen, bases) if not np.isfinite(b).all()]:
+            scaled = [b.marginal.coordinates(v) for b, v in zip(points.bases, points.values)]
+        if wild := [i.name for i, x in zip(self.seen, scaled) if not (abs(x) < _FARTHEST).all()]:
             raise ValueError(
                 f"The table's {listing(wild)} is far outside the range of the members, where the "
                 "emulator knows nothing. Check its sign and units."
             )
-        return Features.of(bases)
+        return points
 
 
 def read_inputs(
@@ -89,33 +101,27 @@ def read_inputs(
     declared: Declared,
     groups: Mapping[str, Sequence[str]] | None,
     correlation: Any,
-    independent: int,
+    families: Array,
 ) -> Inputs:
-    """`design_factors` has each varying input's factor in a design, and is empty for a table.
-
-    `independent` is the number of families among the members.
-    """
+    """`design_factors` has each varying input's factor in a design, and is empty for a table."""
     own = dict(design_factors) | {column.name: column.factor for column in members.columns}
-    factor_of = _regrouped(own | declared.groups, groups)
+    factor_of = regrouped(own | declared.groups, groups)
     unseen = [*members.unseen, *(name for name in members.names if declared.kind(name) == "seed")]
     varying = [c for c in members.columns if c.name not in unseen and len(np.unique(c.values)) > 1]
     _check_varying(varying, members, declared)
 
-    is_table = not design_factors
-    pairs = {}
-    if is_table and correlation is None:
-        pairs = distributions.correlated_pairs(varying, independent)
-    cautions = _correlation_caution(pairs, factor_of)
-    seen = []
-    for columns in _bundles(varying, factor_of, declared, pairs, is_table):
-        seen.append(_kernel_input(columns, factor_of[columns[0].name], declared, independent))
-        cautions += _range_caution(seen[-1], independent)
+    leaders = np.unique(families, return_index=True)[1]
+    tied = _tied_in_groups(varying, factor_of, leaders, correlation)
+    seen = [
+        _kernel_input(columns, factor_of[columns[0].name], declared, len(leaders))
+        for columns in _bundles(varying, factor_of, declared, tied, is_table=not design_factors)
+    ]
     return Inputs(
         seen=seen,
         factors=list(dict.fromkeys(factor_of.values())),
         unseen={name: factor_of[name] for name in unseen},
         correlation=_correlation_of(seen, correlation, members),
-        cautions=cautions,
+        correlation_is_estimated=isinstance(correlation, str),
     )
 
 
@@ -132,47 +138,38 @@ def _check_varying(varying: list[Column], members: Members[Any], declared: Decla
             raise ValueError(f"Input {name!r} {fault}. Leave it out of distributions.")
 
 
-def _regrouped(own: dict[str, str], groups: Mapping[str, Sequence[str]] | None) -> dict[str, str]:
-    """Each input's factor. A group may hold inputs, or factors that exist already."""
-    if not isinstance(groups, Mapping | None):
-        raise ValueError("groups must map each group's name to the names of its inputs.")
-    group_of: dict[str, str] = {}
-    for group, names in (groups or {}).items():
-        check_name(group, "group")
-        if not len(names):
-            raise ValueError(f"The group {group!r} has no inputs. Fill it or remove it.")
-        for name in [names] if isinstance(names, str) else names:
-            require_known("input in groups", name, dict.fromkeys([*own, *own.values()]))
-            if group_of.setdefault(name, group) != group:
-                raise ValueError(
-                    f"Input {name!r} is in two groups, {group_of[name]!r} and {group!r}. Keep one."
-                )
-    grouped = {name: group_of.get(name, group_of.get(factor)) for name, factor in own.items()}
-    for name in own:
-        if grouped[name] is None and own[name] in group_of.values():
-            raise ValueError(
-                f"The group {own[name]!r} has the name of an input outside it. Rename it."
-            )
-    return {name: group or own[name] for name, group in grouped.items()}
+def _tied_in_groups(
+    columns: list[Column], factor_of: Mapping[str, str], leaders: Array, correlation: Any
+) -> set[Hashable]:
+    """The inputs that depend on another of their own factor, in a way that no copula stands for."""
+    table = pd.DataFrame({column.name: column.values[leaders] for column in columns})
+    categories = {column.name for column in columns if column.is_category}
+    tied: set[Hashable] = set()
+    for names in table.columns.groupby(table.columns.map(factor_of)).values():
+        pairs = dependent_pairs(table[names], len(leaders))
+        if correlation is None:
+            tied.update(*pairs, constrained_together(table[names], len(leaders)))
+        elif isinstance(correlation, str):
+            tied.update(*(pair for pair in pairs if categories.intersection(pair)))
+    return tied
 
 
 def _bundles(
     columns: list[Column],
     factor_of: Mapping[str, str],
     declared: Declared,
-    pairs: Mapping[tuple[str, str], float],
+    tied: set[Hashable],
+    *,
     is_table: bool,
 ) -> Iterator[list[Column]]:
     """Each column alone, except those of one factor that depend on each other."""
-    tied = {name for a, b in pairs if factor_of[a] == factor_of[b] for name in (a, b)}
     bundles: dict[object, list[Column]] = {}
     for column in columns:
+        is_drawn_jointly = not is_table and not column.is_category and column.quantiles is None
         key: object = column.name
-        if column.name in declared.sources:
+        if declared.kind(column.name) == "vector":
             key = declared.sources[column.name]
-        elif not column.is_category and (
-            column.name in tied if is_table else column.quantiles is None
-        ):
+        elif column.name in tied or (is_drawn_jointly and column.name not in declared.sources):
             key = (factor_of[column.name],)
         bundles.setdefault(key, []).append(column)
     yield from bundles.values()
@@ -182,44 +179,22 @@ def _kernel_input(
     columns: list[Column], factor: str, declared: Declared, independent: int
 ) -> KernelInput:
     values = np.column_stack([as_numbers(column, categories_of(column)) for column in columns])
-    own = Cloud(values) if len(columns) > 1 else distributions.of_members(columns[0])
-    if source := declared.sources.get(columns[0].name):
-        marginal = distributions.as_declared(columns, source)
-    else:
-        marginal = own if columns[0].quantiles is None else distributions.as_drawn(columns[0])
-    is_followed = marginal is own or distributions.follows(values, marginal, independent)
-    basis = Basis(marginal if is_followed else own)
+    own, marginal = distributions.own_and_asked(columns, values, declared)
+    within = np.full(len(values), marginal is own) | distributions.within(values, marginal)
+    # A basis serves only the range of its own distribution.
+    suits_members = marginal is own or (
+        within.all() and distributions.reaches(values, marginal, independent)
+    )
+    basis = Basis(marginal if suits_members else own)
     with np.errstate(all="ignore"):
         if not np.isfinite(basis(marginal.nodes()[0])).all():
             raise ValueError(
                 f"The distribution of {columns[0].name!r} reaches 0 or less, but its members are "
                 "all positive and skewed. Give a distribution within their range."
             )
-    return KernelInput(columns=tuple(columns), factor=factor, basis=basis, marginal=marginal)
-
-
-def _range_caution(seen: KernelInput, independent: int) -> list[str]:
-    values = seen.numbers({column.name: column for column in seen.columns})
-    beyond = distributions.share_beyond(values, seen.marginal)
-    if seen.marginal is seen.basis.marginal or beyond < max(_MOST_BEYOND, 10 / independent):
-        return []
-    return [
-        f"{beyond:.0%} of the distribution of {seen.name!r} lies outside the range of the members. "
-        "The emulator extrapolates there, which neither q2 nor the intervals allow for."
-    ]
-
-
-def _correlation_caution(
-    pairs: Mapping[tuple[str, str], float], factor_of: Mapping[str, str]
-) -> list[str]:
-    apart = [(a, b, value) for (a, b), value in pairs.items() if factor_of[a] != factor_of[b]]
-    if not apart:
-        return []
-    named = ", ".join(f"{a!r} and {b!r} ({value:.2f})" for a, b, value in apart[:3])
-    return [
-        f"The members' inputs are correlated: {named}. The indices treat them as independent. "
-        "Pass correlation='members', or put such inputs in one group."
-    ]
+    return KernelInput(
+        columns=tuple(columns), factor=factor, basis=basis, marginal=marginal, within=within
+    )
 
 
 def _correlation_of(seen: list[KernelInput], given: Any, members: Members[Any]) -> Array | None:
@@ -233,7 +208,8 @@ def _correlation_of(seen: list[KernelInput], given: Any, members: Members[Any]) 
         labels = [column.name for column in numbers]
         if len(numbers) < 2:
             return None
-        given = pd.DataFrame(distributions.score_correlation(numbers), labels, labels)
+        scores = normal_scores(np.column_stack([column.values for column in numbers]))
+        given = pd.DataFrame(scores, columns=labels).corr()
     matrix = pd.DataFrame(checked_correlation(given, names), names, names)
     tied = {column.name for column in columns if np.count_nonzero(matrix[column.name]) > 1}
     if joint := [c.name for i in seen for c in i.columns if len(i.columns) > 1 and c.name in tied]:

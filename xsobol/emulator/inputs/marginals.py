@@ -1,5 +1,6 @@
 """Each input's distribution, as weighted nodes and as a map from quantiles to values."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
@@ -130,9 +131,15 @@ class Discrete:
 
 
 class Cloud:
-    """Inputs that depend on each other. The members stand for their joint distribution."""
+    """Inputs that depend on each other, as some points of their joint distribution.
 
-    def __init__(self, values: Array) -> None:
+    `is_category` marks the columns that number categories. `is_sample` says that the points are
+    the members', and so give the distribution only roughly.
+    """
+
+    def __init__(self, values: Array, *, is_category: Sequence[bool], is_sample: bool) -> None:
+        self.is_sample = is_sample
+        self._categories = {k: np.unique(values[:, k]) for k in np.flatnonzero(is_category)}
         step = -(-len(values) // _MOST_CLOUD_NODES)
         self._points = values[::step]
 
@@ -144,4 +151,5 @@ class Cloud:
         return self._points[np.minimum((quantiles * len(self._points)).astype(int), last)]
 
     def coordinates(self, values: Array) -> Array:
-        return values
+        indicators = [values[:, [k]] == levels for k, levels in self._categories.items()]
+        return np.hstack([np.delete(values, list(self._categories), axis=1), *indicators])

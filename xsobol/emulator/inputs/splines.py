@@ -3,6 +3,9 @@
 The straight lines come first, and then natural cubic splines from the smoothest to the roughest.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import linalg
 from scipy.spatial.distance import cdist
@@ -47,6 +50,24 @@ class Basis:
 
     def __call__(self, values: Array) -> Array:
         return self._raw(values) @ self._mixture
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class InputPoints:
+    """Some sets of input values, with the basis of each input."""
+
+    bases: Sequence[Basis]
+    values: Sequence[Array]
+    """For each basis, as (point, column)."""
+
+    def __len__(self) -> int:
+        return len(self.values[0])
+
+    def __getitem__(self, points: slice | Array) -> "InputPoints":
+        return InputPoints(bases=self.bases, values=[each[points] for each in self.values])
+
+    def functions(self) -> list[Array]:
+        return [basis(values) for basis, values in zip(self.bases, self.values)]
 
 
 def _whitening(deviations: Array) -> Array:

@@ -1,17 +1,16 @@
-"""The kernel that cells share: a product over the inputs of 1 + sum(s phi(x) phi(x')).
+"""The kernel that cells share: the product over the inputs of 1 + C, less 1.
 
-The phi are an input's basis, and s is its spectrum. As the phi are orthonormal with mean 0, the
-mean of an input's factor over that input is 1, and the mean of a product of two such factors is
-the same factor with s squared. This is the kernel of Durrande et al. (2013), with a fitted s.
+An input's term C is sum(s phi(x) phi(x')). The phi are its basis, and s is its spectrum. As the phi
+are orthonormal with mean 0, the mean of C over that input is 0, and the mean of a product of two
+such terms is the term with s squared. This is the kernel of Durrande et al. (2013), with s fitted.
 
-A factor is always held as its term C, without the 1. For a nearly additive output C is below
-1e-10 and the weights are in the millions, so adding the 1 and taking it off again would lose the
-digits that the indices rest on.
+The 1 is never added and taken off again. For a nearly additive output C is below 1e-10 and the
+weights are in the millions, so that would lose the digits that the indices rest on.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
@@ -19,36 +18,32 @@ from xsobol.array_types import Array
 
 _DECAY = 3
 """Past its bend a spectrum falls as order ** -6, like that of the Matérn 5/2 kernel."""
+_VALUES_IN_CACHE = 2**17
 
 
-@dataclass(frozen=True)
-class Features:
-    """For each input, its basis at some points, as (point, function)."""
-
-    by_input: tuple[Array, ...]
-
-    @classmethod
-    def of(cls, bases: Iterable[Array]) -> "Features":
-        return cls(tuple(bases))
-
-    def __len__(self) -> int:
-        return len(self.by_input[0])
-
-    def __getitem__(self, points: slice | Array) -> "Features":
-        return Features(tuple(values[points] for values in self.by_input))
+def padded(arrays: Sequence[Array], fill: float) -> Array:
+    """Stacks one array for each input, whose last axes may differ in length."""
+    longest = max(array.shape[-1] for array in arrays)
+    stack = np.full((len(arrays), *arrays[0].shape[:-1], longest), fill, float)
+    for layer, array in zip(stack, arrays):
+        layer[..., : array.shape[-1]] = array
+    return stack
 
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """The spectra of all inputs, and the nugget, which stands for what no input explains."""
+    """The spectra of all inputs, and the nugget, which stands for what no input explains.
 
-    orders: Sequence[Array]
-    """The `Basis.order` of each input."""
+    It is evaluated at features: each input's basis at some points, as (input, point, function).
+    """
+
+    orders: Array
+    """The `Basis.order` of each input, as (input, function), and infinite past its last one."""
     parameters: Array
     """Logarithms: each input's (line, curve, bend), and last the nugget's share."""
 
     @classmethod
-    def untuned(cls, orders: Sequence[Array], nugget: float) -> "Kernel":
+    def untuned(cls, orders: Array, nugget: float) -> "Kernel":
         line = min(0.3, 1 / len(orders))
         return cls(orders, np.log([*[line, line / 4, 2.5] * len(orders), nugget]))
 
@@ -57,59 +52,79 @@ class Kernel:
         return self.parameters[:-1].reshape(-1, 3)
 
     @cached_property
-    def spectra(self) -> list[Array]:
-        spectra = []
-        for order, (line, curve, bend) in zip(self.orders, np.exp(self.by_input)):
-            curves = curve * ((bend**2 + 4) / (bend**2 + order**2)) ** _DECAY
-            lines = line / max(1, np.count_nonzero(order == 1))
-            spectra.append(np.where(order == 1, lines, curves))
-        return spectra
+    def spectra(self) -> Array:
+        """(input, function)"""
+        line, curve, bend = np.exp(self.by_input).T[..., None]
+        is_line = self.orders == 1
+        curves = curve * ((bend**2 + 4) / (bend**2 + self.orders**2)) ** _DECAY
+        return np.where(is_line, line / np.maximum(is_line.sum(axis=1, keepdims=True), 1), curves)
 
     @cached_property
     def signal(self) -> float:
         """The prior variance over the inputs."""
-        return float(joined(spectrum.sum() for spectrum in self.spectra))
+        return float(joined(self.spectra.sum(axis=1)))
+
+    @property
+    def nugget_share(self) -> float:
+        return float(np.exp(self.parameters[-1]))
 
     @property
     def nugget(self) -> float:
-        return float(np.exp(self.parameters[-1])) * self.signal
+        return self.nugget_share * self.signal
 
-    def term(self, index: int, rows: Features, columns: Features, power: int = 1) -> Array:
-        """One input's C. With `power` 2, the mean over that input of a product of two."""
-        return (rows.by_input[index] * self.spectra[index] ** power) @ columns.by_input[index].T
-
-    def joint_term(
-        self, inputs: Iterable[int], rows: Features, columns: Features, power: int = 1
+    def terms(
+        self, rows: Array, columns: Array, power: int = 1, *, inputs: Sequence[int] | None = None
     ) -> Array:
-        """The C of several inputs as one."""
-        return joined(self.term(index, rows, columns, power) for index in inputs)
+        """Each input's C, as (input, row, column). With `power` 2, the mean of a product of two."""
+        spectra = self.spectra
+        if inputs is not None:
+            rows, columns, spectra = rows[inputs], columns[inputs], spectra[inputs]
+        return (rows * (spectra[:, None] ** power).astype(rows.dtype)) @ columns.transpose(0, 2, 1)
 
-    def covariance(self, rows: Features, columns: Features) -> Array:
-        """The kernel less its constant, for which the fitted mean stands."""
-        covariance = np.empty((len(rows), len(columns)))
-        for strip in strips(len(rows), len(columns)):
-            covariance[strip] = self.joint_term(range(len(self.orders)), rows[strip], columns)
+    def covariance(self, rows: Array, columns: Array) -> Array:
+        """The kernel between two sets of points. The fitted mean stands for its constant."""
+        covariance = np.empty((rows.shape[1], columns.shape[1]))
+        for strip in strips(rows, columns):
+            covariance[strip] = joined(self.terms(rows[:, strip], columns))
         return covariance
 
-    def chain_rule(self, by_spectrum: Sequence[Array], by_nugget: float) -> Array:
-        """The gradient by `parameters`, from those by each spectrum's entries and by `nugget`."""
-        by_signal = by_nugget * np.exp(self.parameters[-1])
-        gradient = []
-        bends = np.exp(2 * self.by_input[:, 2])
-        for order, spectrum, slopes, bend in zip(self.orders, self.spectra, by_spectrum, bends):
-            by_log = spectrum * (slopes + by_signal * (self.signal + 1) / (1 + spectrum.sum()))
-            by_curve = np.where(order == 1, 0, by_log)
-            widening = 2 * _DECAY * bend * (1 / (bend + 4) - 1 / (bend + order**2))
-            gradient += [by_log[order == 1].sum(), by_curve.sum(), by_curve @ widening]
-        return np.array([*gradient, by_nugget * self.nugget])
+    def variance(self, points: Array) -> Array:
+        """The covariance of each point with itself."""
+        return joined(np.einsum("ipf,ipf,if->ip", points, points, self.spectra))
+
+    def chain_rule(self, by_spectra: Array, by_nugget: float) -> Array:
+        """The gradient by `parameters`, from those by `spectra` and by `nugget`."""
+        of_others = (1 + self.signal) / (1 + self.spectra.sum(axis=1, keepdims=True))
+        by_log = self.spectra * (by_spectra + by_nugget * self.nugget_share * of_others)
+        by_curve = np.where(self.orders == 1, 0, by_log)
+        bend = np.exp(2 * self.by_input[:, 2:])
+        widening = 2 * _DECAY * bend * (1 / (bend + 4) - 1 / (bend + self.orders**2))
+        by_input = np.stack([by_log - by_curve, by_curve, by_curve * widening], axis=1).sum(axis=2)
+        return np.append(by_input, by_nugget * self.nugget)
 
 
-def joined(terms: Iterable[Array]) -> Array:
-    """The product of 1 + C over some terms, less 1, without ever subtracting that 1."""
-    return reduce(lambda whole, term: whole + term * (1 + whole), terms)
+def joined(terms: Array) -> Array:
+    """The product of 1 + C along the first axis, less 1, by the rule a + b + a b."""
+    while len(terms) > 1:
+        half = len(terms) // 2
+        first, second = terms[:half], terms[half : 2 * half]
+        pairs = first * second
+        pairs += first
+        pairs += second
+        if len(terms) % 2:
+            pairs[0] += terms[-1] * (1 + pairs[0])
+        terms = pairs
+    return terms[0]
 
 
-def strips(rows: int, columns: int) -> list[slice]:
-    """Runs of a matrix's rows that stay in the processor's cache."""
-    step = max(32, 2**15 // columns)
-    return [slice(first, min(first + step, rows)) for first in range(0, rows, step)]
+def factors_of(terms: Array) -> Array:
+    """1 + C, by which a product can be divided, even where C has rounded to -1."""
+    factors = terms + 1
+    factors += 1e-20
+    return factors
+
+
+def strips(rows: Array, columns: Array) -> list[slice]:
+    """Runs of the rows of some features, whose terms stay in the processor's cache."""
+    step = max(16, _VALUES_IN_CACHE // (len(columns) * columns.shape[1]))
+    return [slice(i, min(i + step, rows.shape[1])) for i in range(0, rows.shape[1], step)]

@@ -1,133 +1,157 @@
 """Chooses the few kernels that serve all cells, from a sample of the cells."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from xsobol.array_types import Array
-from xsobol.emulator.process.kernel import Features, Kernel
-from xsobol.emulator.process.kriging import Kriging, Precision, gaps_of, like_cells
-from xsobol.emulator.process.likelihood import tune
-from xsobol.emulator.process.member_order import Roster
+from xsobol.emulator.process.candidates import FOLDS, Candidate, TrainingSet
+from xsobol.emulator.process.cell_fits import Fit
+from xsobol.emulator.process.kernel import Kernel, factors_of, strips
+from xsobol.emulator.process.kriging import gaps_of, like_cells
+from xsobol.emulator.process.likelihood import independent_cells, tune
+from xsobol.emulator.process.sharing import in_threads
 from xsobol.emulator.process.standardising import Standardised
 
 _MOST_MEMBERS_TUNED = 640
 _MOST_CELLS_TUNED = 128
 _MOST_MISSING_TUNED = 1024
-_FOLDS = 4
 _MOST_CLUSTERS = 4
 _CLUSTER_RADIUS = 0.2
 """Cells whose profiles lie nearer than this to their centre share a kernel."""
-_PROBES = 16
+_CELLS_COMPARED = 16
+_NEGLIGIBLE_MISFIT = 1e-4
+_LEAST_LINE = np.log(1e-3)
+"""Beside the strongest. Tuning cannot wake an input whose term starts far smaller."""
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Candidate:
-    """A kernel that a cell may choose, ready for the centres."""
+class KernelChooser:
+    """Finds kernels for one output after another, and uses again those that serve well enough.
 
-    kernel: Kernel
-    precision: Precision
-    unseen_residuals: Array | None
-    """Maps values to residuals, each from a fit and a tuning that never saw its member."""
-    probes: Array
-    """The weights of a few cells that are typical of this kernel, as (cell, centre)."""
+    Values are standardised, over (cell, member), and NaN where missing. `on_tuning` is called
+    after each tuning.
+    """
 
-
-@dataclass(frozen=True, kw_only=True)
-class _Tunings:
-    """A kernel tuned to all members, and one tuned without each fold of them."""
-
-    whole: Kernel
-    without_fold: list[Kernel]
-
-
-class Fitter:
-    """Fits kernels to standardised values over (cell, centre), which are NaN where missing."""
-
-    def __init__(self, orders: list[Array], features: Features, roster: Roster) -> None:
-        self._orders, self._roster = orders, roster
-        self._features = features[: roster.centres]
-        self._folds = roster.dealt(_FOLDS)[: roster.centres]
+    def __init__(self, training: TrainingSet, on_tuning: Callable[[], object]) -> None:
+        self.training, self._on_tuning = training, on_tuning
+        self._untuned = Candidate(training=training, kernel=Kernel.untuned(training.orders, 0.3))
+        self._known: list[Candidate] = []
 
     def candidates(self, values: Array, most: int) -> list[Candidate]:
         """One kernel for all cells, one for each cluster, and one for cells unlike the sample."""
-        general = _Tunings(whole=self._untuned(0.3), without_fold=[])
         if not len(values):
-            return [self._candidate(general, values)]
-        start = self._untuned(0.05)
-        shared = self._tuned(_Tunings(whole=start, without_fold=[start] * _FOLDS), values)
-        candidates = [self._candidate(shared, values)]
+            return [self._untuned]
+        (shared,) = self._serving([values])
         if most == 1:
-            return candidates
-        profiles = self._profiles(candidates[0], values)
-        for cells in _clusters(profiles, min(most - 2, _MOST_CLUSTERS)):
-            candidates.append(self._candidate(self._tuned(shared, values[cells]), values[cells]))
-        return [*candidates, self._candidate(general, values)]
+            return [shared]
+        clusters = _clusters(_profiles(shared, values), min(most - 2, _MOST_CLUSTERS))
+        of_clusters = self._serving([values[cells] for cells in clusters])
+        return list(dict.fromkeys([shared, *of_clusters, self._untuned]))
 
-    def _untuned(self, nugget: float) -> Kernel:
-        return Kernel.untuned(self._orders, nugget)
+    def _serving(self, samples: Sequence[Array]) -> list[Candidate]:
+        """A kernel for each sample of cells. The folds are tuned only if a new one is needed."""
+        nearest = [self._best_known(values) for values in samples]
+        jobs = [(start, values, None) for start, values in zip(nearest, samples)]
+        if not self._known:
+            whole, *folds = in_threads(self._tuned, [*jobs, *self._fold_jobs(None, samples[0])])
+            self._known.append(replace(self._new(whole), without_fold=tuple(folds)))
+            return self._known[:]
+        trials = [self._new(kernel) for kernel in in_threads(self._tuned, jobs)]
+        needed = [
+            place
+            for place, (trial, known, values) in enumerate(zip(trials, nearest, samples))
+            if known is None or _is_better(trial, known, values)
+        ]
+        fold_jobs = [job for i in needed for job in self._fold_jobs(nearest[i], samples[i])]
+        folds = in_threads(self._tuned, fold_jobs)
+        for start, place in zip(range(0, len(folds), FOLDS), needed):
+            nearest[place] = replace(
+                trials[place], without_fold=tuple(folds[start : start + FOLDS])
+            )
+            self._known.append(nearest[place])  # type: ignore[arg-type]
+        return nearest  # type: ignore[return-value]
 
-    def _tuned(self, start: _Tunings, values: Array) -> _Tunings:
+    def _new(self, kernel: Kernel) -> Candidate:
+        return Candidate(training=self.training, kernel=kernel)
+
+    def _best_known(self, values: Array) -> Candidate | None:
+        """None if an untuned kernel does better than any."""
+        if not self._known:
+            return None
+        best = min([*self._known, self._untuned], key=lambda each: _misfit(each, values))
+        return None if best is self._untuned else best
+
+    @staticmethod
+    def _fold_jobs(start: Candidate | None, values: Array) -> list["_Job"]:
+        return [(start, values, fold) for fold in range(FOLDS)]
+
+    def _tuned(self, job: "_Job") -> Kernel:
+        start, values, fold = job
         members = self._members_to_tune(values)
-
-        def tuned(kernel: Kernel, members: Array) -> Kernel:
-            cells = _cells_to_tune(values[:, members])
-            return tune(kernel, self._features[members], cells) if len(cells) else kernel
-
-        return _Tunings(
-            whole=tuned(start.whole, members),
-            without_fold=[
-                tuned(kernel, members[self._folds[members] != fold])
-                for fold, kernel in enumerate(start.without_fold)
-            ],
-        )
+        if fold is not None:
+            members = members[self.training.folds[members] != fold]
+        kernel = Kernel.untuned(self.training.orders, 0.05)
+        if start is not None:
+            kernel = _woken(start.kernel if fold is None else start.without_fold[fold])
+        if len(cells := _cells_to_tune(values[:, members])):
+            kernel = tune(kernel, self.training.features[:, members], cells)
+        self._on_tuning()
+        return kernel
 
     def _members_to_tune(self, values: Array) -> Array:
-        """Those of the first families. A copy of a member would make noise look repeatable."""
-        families = self._roster.families[: self._roster.centres]
-        described = np.column_stack([families, np.nan_to_num(values[:_PROBES]).T])
+        """Centres of the first families. A copy of a member would make noise look repeatable."""
+        members = self.training.members
+        families, values = members.families[: members.centres], values[:, : members.centres]
+        described = np.column_stack([families, np.nan_to_num(values[:_CELLS_COMPARED]).T])
         distinct = np.unique(described, axis=0, return_index=True)[1]
         return distinct[np.isfinite(values[:, distinct]).any(axis=0)][:_MOST_MEMBERS_TUNED]
 
-    def _precision(self, kernel: Kernel) -> Precision:
-        return Precision.of(kernel.covariance(self._features, self._features), kernel.nugget)
 
-    def _candidate(self, tunings: _Tunings, values: Array) -> Candidate:
-        precision, unseen = self._precision(tunings.whole), None
-        if tunings.without_fold:
-            unseen = np.empty_like(precision.matrix)
-            for fold, kernel in enumerate(tunings.without_fold):
-                rows = self._folds == fold
-                unseen[rows] = self._residual_map(self._precision(kernel).matrix)[rows]
-        return Candidate(
-            kernel=tunings.whole,
-            precision=precision,
-            unseen_residuals=unseen,
-            probes=Kriging(precision, evenly(values, _PROBES)).weights,
-        )
-
-    def _residual_map(self, precision: Array) -> Array:
-        parts = [
-            np.linalg.inv(blocks.diagonal(precision)) @ blocks.rows(precision)
-            for blocks in self._roster.blocks(len(precision))
-        ]
-        return np.vstack([part.reshape(-1, len(precision)) for part in parts])
-
-    def _profiles(self, shared: Candidate, values: Array) -> Array:
-        """For each cell, how much each input moves its fit, and how much the fit misses."""
-        kernel, features = shared.kernel, self._features
-        weights = np.empty_like(values)
-        for cells in like_cells(np.isnan(values)):
-            weights[cells] = Kriging(shared.precision, values[cells]).weights
-        product = kernel.covariance(features, features) + 1
-        terms = (kernel.term(index, features, features) for index in range(len(self._orders)))
-        moved = [(weights @ (term * product / (1 + term))).std(axis=1) for term in terms]
-        missed = (weights / shared.precision.matrix.diagonal()).std(axis=1)
-        return np.minimum(np.column_stack([*moved, missed]), 1)
+_Job = tuple[Candidate | None, Array, int | None]
+"""What to start from, the cells, and the fold to leave out."""
 
 
-def evenly(rows: Array, most: int) -> Array:
+def _woken(kernel: Kernel) -> Kernel:
+    by_input = kernel.by_input.copy()
+    by_input[:, 0] = np.maximum(by_input[:, 0], by_input[:, :2].max() + _LEAST_LINE)
+    return Kernel(kernel.orders, np.append(by_input, kernel.parameters[-1]))
+
+
+def _fits(candidate: Candidate, values: Array) -> list[Fit]:
+    missing = np.isnan(values[:, : candidate.training.members.centres])
+    return [Fit(candidate, values[cells], cells=cells) for cells in like_cells(missing)]
+
+
+def _misfit(candidate: Candidate, values: Array) -> float:
+    """The geometric mean over the cells, so that a cell of pure noise does not drown the rest."""
+    misfits = np.concatenate([fit.misfit for fit in _fits(candidate, values)])
+    return float(np.exp(np.log(misfits + _NEGLIGIBLE_MISFIT).mean()))
+
+
+def _is_better(trial: Candidate, known: Candidate, values: Array) -> bool:
+    """Whether tuning gained more than it would by chance, which is about 1/n for each input."""
+    observations = known.training.members.centres * independent_cells(np.nan_to_num(values))
+    by_chance = np.clip(2 * len(known.kernel.orders) / observations, 0.03, 0.1)
+    return _misfit(known, values) > (1 + by_chance) * _misfit(trial, values)
+
+
+def _profiles(shared: Candidate, values: Array) -> Array:
+    """For each cell, how much each input moves its fit, and how much the fit misses."""
+    centres = shared.training.centres
+    weights, missed = np.empty((len(values), centres.shape[1])), np.empty(len(values))
+    for fit in _fits(shared, values):
+        weights[fit.cells], missed[fit.cells] = fit.kriging.weights, np.sqrt(fit.misfit)
+    moved = np.zeros((len(centres), len(values)))
+    for strip in strips(centres, centres):
+        terms = shared.kernel.terms(centres[:, strip], centres)
+        factors = factors_of(terms)
+        moved += np.square((terms * factors.prod(axis=0) / factors) @ weights.T).sum(axis=1)
+    return np.minimum(np.column_stack([*np.sqrt(moved / centres.shape[1]), missed]), 1)
+
+
+def _evenly(rows: Array, most: int) -> Array:
     return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(int)]
 
 
@@ -137,7 +161,7 @@ def _cells_to_tune(values: Array) -> Array:
     Each pattern of missing members costs time, so these are limited.
     """
     cells = Standardised.of(values, resolution=1e-12)
-    values = evenly(cells.values[(cells.scale > 0) & (cells.count > 3)], _MOST_CELLS_TUNED)
+    values = _evenly(cells.values[(cells.scale > 0) & (cells.count > 3)], _MOST_CELLS_TUNED)
     kept, missing = np.ones(len(values), bool), 0
     for gap in gaps_of(np.isnan(values)):
         missing += len(gap.members)

@@ -6,7 +6,7 @@ precision P - P[:, M] inv(P[M, M]) P[M, :], so it needs no factorisation of its 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import iadd
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from xsobol.array_types import Array
 from xsobol.reduce.cells import cells_with_same_gaps
 
 _MOST_GAP_VALUES = 2**22
+_MANY_CELLS = 64
 
 
 class Blocks(NamedTuple):
@@ -47,6 +48,8 @@ class Precision:
     mean_weights: Array
     log_determinant: float
     """Of the covariance, as the restricted likelihood has it."""
+    mean_variance: float
+    """Of the fitted mean, as an estimate of the kernel's constant."""
 
     @classmethod
     def of(cls, covariance: Array, nugget: float) -> "Precision":
@@ -63,7 +66,22 @@ class Precision:
             matrix=inverse,
             mean_weights=sums / sums.sum(),
             log_determinant=log_determinant + np.log(sums.sum()),
+            mean_variance=1 / sums.sum(),
         )
+
+    def astype(self, dtype: np.dtype) -> "Precision":
+        return replace(
+            self, matrix=self.matrix.astype(dtype), mean_weights=self.mean_weights.astype(dtype)
+        )
+
+
+def whitening(covariance: Array, nugget: float) -> Array:
+    """W, for which P = W' W. Sums of squares through it keep digits that forms in P would lose."""
+    root = np.linalg.cholesky(covariance + nugget * np.eye(len(covariance)))
+    inverse = lapack.dtrtri(root, lower=True)[0]
+    constant = inverse.sum(axis=1)
+    constant /= np.linalg.norm(constant)
+    return inverse - np.outer(constant, constant @ inverse)
 
 
 class Gap(NamedTuple):
@@ -81,11 +99,14 @@ def gaps_of(missing: Array) -> list[Gap]:
 
 
 def like_cells(missing: Array) -> Iterator[Array]:
-    """The complete cells, and then the others in sets whose `Kriging` fits in memory."""
+    """The complete cells, each large set with one gap, and the rest in sets that fit in memory."""
     if len(complete := np.flatnonzero(~missing.any(axis=1))):
         yield complete
     waiting: list[Array] = []
     for gap in gaps_of(missing):
+        if len(gap.cells) >= _MANY_CELLS:
+            yield gap.cells
+            continue
         if waiting and (len(waiting) + 1) * len(gap.members) * missing.shape[1] > _MOST_GAP_VALUES:
             yield np.concatenate(waiting)
             waiting = []
@@ -120,7 +141,7 @@ class Kriging:
     def __init__(self, precision: Precision, values: Array) -> None:
         self._precision = precision.matrix
         self.missing = np.isnan(values)
-        self.filled = np.where(self.missing, 0, values)
+        self.filled = np.where(self.missing, 0, values) if self.missing.any() else values
         """The values, with the fit's own prediction for each missing one."""
         self.weights = self.filled @ precision.matrix
         self._gaps = gaps_of(self.missing)
@@ -155,17 +176,38 @@ class Kriging:
         )
         return reduce(iadd, terms).reshape(len(vectors), -1)
 
-    def residuals(self, blocks: Blocks) -> Array:
-        """Of each member, from the fit without its block. They are 0 where it is missing."""
+    def _left_out_covariance(self, blocks: Blocks) -> Array:
+        """Of each block's residuals, as ([gap], block, member, member)."""
         own = blocks.diagonal(self._precision)
         if self._gaps:
             own = self._less_gaps(own, self._precision[:, blocks.members][self._lost], blocks)
             # A missing member's row is empty. Any diagonal there leaves its residual at 0.
             lacking = blocks.split(self.missing[[gap.cells[0] for gap in self._gaps]])
             own[:-1] += lacking[..., None] * np.eye(blocks.size) * self._precision.max()
-        inverse = 1 / own if blocks.size == 1 else np.linalg.inv(own)
-        residuals = self._times(inverse, blocks.split(self.weights))
-        return np.where(self.missing[:, blocks.members], 0, residuals)
+        return 1 / own if blocks.size == 1 else np.linalg.inv(own)
+
+    def residuals(self, blocks: Blocks) -> Array:
+        """Of each member, from the fit without its block. They are 0 where it is missing."""
+        residuals = self._times(self._left_out_covariance(blocks), blocks.split(self.weights))
+        return np.where(self.missing[:, blocks.members], 0, residuals) if self._gaps else residuals
+
+    def residual_variances(self, blocks: Blocks) -> Array:
+        """The variance that the kernel expects of each of `residuals`, as (cell or 1, member)."""
+        diagonal = np.diagonal(self._left_out_covariance(blocks), axis1=-2, axis2=-1)
+        by_gap = diagonal.reshape(len(self._gaps) + 1, -1)
+        return by_gap[self._gap_of] if self._gaps else by_gap
+
+    def variance_from_gaps(self, member_weights: Array) -> Array:
+        """What missing members add to the variance of predictions, as (cell, point).
+
+        `member_weights` gives the predictions from all members, as (member, point).
+        """
+        added = np.zeros((len(self.filled), member_weights.shape[1]))
+        for gap in self._gaps:
+            root = np.linalg.cholesky(self._precision[gap.members[:, None], gap.members])
+            lost = linalg.solve_triangular(root, member_weights[gap.members], lower=True)
+            added[gap.cells] = (lost * lost).sum(axis=0)
+        return added
 
     def own_part(self, matrix: Array, blocks: Blocks, residuals: Array) -> Array:
         """What each row of `matrix @ weights` loses when its own block is left out of the fit."""

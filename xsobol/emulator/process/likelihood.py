@@ -5,7 +5,7 @@ from scipy import optimize
 from scipy.linalg import lapack
 
 from xsobol.array_types import Array
-from xsobol.emulator.process.kernel import Features, Kernel, strips
+from xsobol.emulator.process.kernel import Kernel, factors_of, joined, strips
 from xsobol.emulator.process.kriging import Precision, gap_root, gaps_of
 
 _INPUT_BOUNDS = np.log([(1e-7, 30), (1e-8, 30), (0.3, 30)])
@@ -17,9 +17,12 @@ _CURVE_SPREAD = 2.5
 _MOST_STEPS = 80
 _LEAST_GAIN, _PATIENCE = 0.3, 3
 """Tuning stops when so many steps have gained less log likelihood than this."""
+_LEAST_NUGGET_IN_FLOAT32 = 2e-3
+"""Above this share, the kernel's rounding in float32 is lost in the nugget."""
+_MOST_IN_FLOAT32 = 1e12
 
 
-def tune(start: Kernel, features: Features, values: Array) -> Kernel:
+def tune(start: Kernel, features: Array, values: Array) -> Kernel:
     """The most probable kernel for standardised values over (cell, member)."""
     posterior = Posterior(start, features, values)
     history: list[float] = []
@@ -50,38 +53,39 @@ def independent_cells(values: Array) -> float:
 class Posterior:
     """Minus the log posterior of a kernel's parameters, with its gradient."""
 
-    def __init__(self, start: Kernel, features: Features, values: Array) -> None:
+    def __init__(self, start: Kernel, features: Array, values: Array) -> None:
         self._orders, self._features = start.orders, features
+        self._rough_features = features.astype(np.float32)
         self._gaps = gaps_of(np.isnan(values))
         self._freedom = np.isfinite(values).sum(axis=1) - 1
         self._values = np.nan_to_num(values)
         # Neighbouring cells repeat each other, and must not drown the prior.
         self._cell_weight = independent_cells(self._values) / len(values)
-        self._strips = strips(len(features), len(features))
+        self._strips = strips(features, features)
         self._expected = Kernel.untuned(start.orders, 1).by_input - [2, 2, 0]
 
     def __call__(self, parameters: Array) -> tuple[float, Array]:
         kernel = Kernel(self._orders, parameters)
-        covariance = self._upper_covariance(kernel)
-        product = 1 + covariance
+        is_noisy = kernel.nugget_share > _LEAST_NUGGET_IN_FLOAT32
+        has_room = kernel.variance(self._features).max() < _MOST_IN_FLOAT32
+        features = self._rough_features if is_noisy and has_room else self._features
+        covariance = self._upper_covariance(kernel, features)
         try:
             precision = Precision.of(covariance, kernel.nugget)
         except np.linalg.LinAlgError:
             return np.inf, np.zeros_like(parameters)
         deviance, by_covariance = self._deviance(precision)
-        slopes = self._by_spectrum(kernel, by_covariance * product)
+        slopes = self._by_spectra(kernel, features, by_covariance)
         gradient = kernel.chain_rule(slopes, np.trace(by_covariance))
         penalty, penalty_gradient = self._prior(kernel)
         half = self._cell_weight / 2
         return half * deviance + penalty, half * gradient + penalty_gradient
 
-    def _upper_covariance(self, kernel: Kernel) -> Array:
-        features = self._features
-        covariance = np.zeros((len(features), len(features)))
+    def _upper_covariance(self, kernel: Kernel, features: Array) -> Array:
+        covariance = np.zeros((features.shape[1],) * 2)
         for strip in self._strips:
             later = slice(strip.start, None)
-            inputs = range(len(self._orders))
-            covariance[strip, later] = kernel.joint_term(inputs, features[strip], features[later])
+            covariance[strip, later] = joined(kernel.terms(features[:, strip], features[:, later]))
         return covariance
 
     def _deviance(self, precision: Precision) -> tuple[float, Array]:
@@ -101,17 +105,16 @@ class Posterior:
         gradient = len(weights) * precision.matrix - directions.T @ directions
         return self._freedom @ np.log(squares) + log_determinant, gradient
 
-    def _by_spectrum(self, kernel: Kernel, weighted: Array) -> list[Array]:
-        """`weighted` is the gradient by the covariance times the product, in its upper strips."""
-        slopes = [np.zeros(len(spectrum)) for spectrum in kernel.spectra]
+    def _by_spectra(self, kernel: Kernel, features: Array, by_covariance: Array) -> Array:
+        """The covariance changes with an input's C by the product of the other factors."""
+        slopes = np.zeros_like(kernel.spectra)
         for strip in self._strips:
-            rows, later = self._features[strip], self._features[strip.start :]
-            both_triangles = weighted[strip, strip.start :].copy()
-            both_triangles[:, len(rows) :] *= 2
-            for index, slope in enumerate(slopes):
-                others = 1 + kernel.term(index, rows, later)
-                np.divide(both_triangles, others, out=others)
-                slope += (rows.by_input[index] * (others @ later.by_input[index])).sum(axis=0)
+            rows, later = features[:, strip], features[:, strip.start :]
+            both_triangles = by_covariance[strip, strip.start :].astype(features.dtype)
+            both_triangles[:, rows.shape[1] :] *= 2
+            factors = factors_of(kernel.terms(rows, later))
+            by_term = np.divide(both_triangles * factors.prod(axis=0), factors, out=factors)
+            slopes += np.einsum("irf,irf->if", rows, by_term @ later)
         return slopes
 
     def _prior(self, kernel: Kernel) -> tuple[float, Array]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xsobol.array_types import Array
+from xsobol.emulator.process.member_order import MemberOrder
 
 FEWEST_MEMBERS = 8
 
@@ -39,7 +40,9 @@ class Standardised:
         values[missing] = np.nan
         return cls(values=values, mean=mean * largest, scale=spread * largest, count=count)
 
-    def fittable(self, centres: int) -> Array:
-        """The cells that vary, and that have enough of the first `centres` members."""
-        enough = np.isfinite(self.values[:, :centres]).sum(axis=1) >= FEWEST_MEMBERS
-        return np.flatnonzero(enough & (self.scale > 0))
+    def fittable(self, members: MemberOrder) -> Array:
+        """The cells that vary, and that have enough members both to fit and to test the fit."""
+        present = np.isfinite(self.values)
+        to_fit = present[:, : members.centres].sum(axis=1) >= FEWEST_MEMBERS
+        to_test = present @ members.weights >= FEWEST_MEMBERS / 2
+        return np.flatnonzero(to_fit & to_test & (self.scale > 0))

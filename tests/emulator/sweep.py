@@ -1,0 +1,135 @@
+"""The emulator's honesty over generated models, inputs and ensembles.
+
+python -m tests.emulator.sweep [cases of each kind of ensemble] [first seed]
+"""
+
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import xsobol as xs
+from tests.emulator.generated import ENSEMBLE_KINDS, INPUT_KINDS, ORDINARY, TERMS, Model
+from tests.support import INDICES
+
+MEMBERS = {30: 0.16, 64: 0.24, 128: 0.26, 256: 0.24, 512: 0.09, 2000: 0.01}
+INPUTS = {2: 0.15, 3: 0.2, 5: 0.25, 8: 0.2, 15: 0.12, 30: 0.05, 45: 0.03}
+"""With the chance of each."""
+
+
+class Case(NamedTuple):
+    ensemble: str
+    input_kind: str
+    members: int
+    inputs: int
+    terms: str
+    noisy: bool
+    seed: int
+
+
+def cases(count, first_seed=0, *, members=MEMBERS, inputs=INPUTS):
+    """So many of each kind of ensemble, and twice as many of the ordinary ones."""
+
+    def pick(generator, chances):
+        return int(generator.choice(list(chances), p=list(chances.values())))
+
+    for number, (name, kind) in enumerate(ENSEMBLE_KINDS.items()):
+        for seed in range(first_seed, first_seed + count * (1 + (kind in ORDINARY))):
+            generator = np.random.default_rng([number, seed])
+            yield Case(
+                ensemble=name,
+                input_kind=list(INPUT_KINDS)[seed % len(INPUT_KINDS)],
+                members=pick(generator, members),
+                inputs=pick(generator, inputs),
+                terms=str(generator.choice([*TERMS, "mixed", "mixed"])),
+                noisy=bool(generator.random() < 0.35),
+                seed=1000 * seed + number,
+            )
+
+
+def study(case):
+    """The model, its members and their outputs."""
+    generator = np.random.default_rng(case.seed)
+    shapes = tuple(TERMS) if case.terms == "mixed" else (case.terms,)
+    model = Model.random(generator, case.inputs, case.input_kind, shapes=shapes, noisy=case.noisy)
+    table = model.table(ENSEMBLE_KINDS[case.ensemble](generator, case.members, case.inputs))
+    if case.ensemble == "replicates_with_seed":
+        table["seed"] = generator.permutation(len(table))
+    return model, table, model(table, generator)
+
+
+def emulated(model, table, outputs):
+    """The indices, or None if the members are refused."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            return xs.emulate(table, outputs, distributions=model.inputs).indices()
+    except ValueError:
+        return None
+
+
+def judged(model, found):
+    if found is None:
+        return {"flagged": True}
+    found, exact = found.sel(factor=list(model.inputs)), model.exact
+    estimates = np.array([found[name] for name in INDICES])
+    low, high = np.moveaxis([found[f"{name}_ci"] for name in INDICES], -1, 0)
+    outside, counted = np.maximum(low - exact, exact - high), exact > 0.01
+    return {
+        "flagged": bool(found.get("doubtful", np.False_).any()),
+        "q2": float(found.q2),
+        "error": abs(estimates - exact).mean(),
+        "covered": (outside[counted] <= 0).mean(),
+        "outside": outside.max(),
+        "width": (high - low)[counted].mean(),
+        "inert": estimates[exact == 0].max(initial=0),
+    }
+
+
+def run(case):
+    model, table, outputs = study(case)
+    return case._asdict() | judged(model, emulated(model, table, outputs))
+
+
+def summary(results, by):
+    """All but the first two columns are of the results with no flag."""
+    trusted = results[~results.flagged].assign(far=lambda each: each.outside > 0.05).groupby(by)
+    return pd.DataFrame(
+        {
+            "cases": results.groupby(by).size(),
+            "flagged": results.groupby(by).flagged.mean(),
+            "covered": trusted.covered.mean(),
+            "over 0.05 outside": trusted.far.sum(),
+            "farthest outside": trusted.outside.max().clip(lower=0),
+            "mean error": trusted.error.mean(),
+            "mean width": trusted.width.mean(),
+        }
+    )
+
+
+def errors_by_members(count, sizes=(32, 64, 128, 256, 512)):
+    """The same models from more and more members, as (model, members)."""
+    models = [case for case in cases(count, inputs={3: 0.4, 8: 0.6}) if case.ensemble == "sobol"]
+    return pd.DataFrame({n: [run(c._replace(members=n))["error"] for c in models] for n in sizes})
+
+
+def show(results):
+    results = results.assign(all="all")
+    for by in ("ensemble", "input_kind", "terms", "noisy", "members", "inputs", "all"):
+        print(f"\n{summary(results, by).round(3).to_string()}")
+    ordinary = results.ensemble.isin([kind.__name__ for kind in ORDINARY])
+    plain = results[ordinary & results.input_kind.isin(["bounded", "normal"])]
+    print(
+        f"\nOrdinary, with bounded or normal inputs: {plain.flagged.sum()} of {len(plain)} flagged"
+    )
+
+
+if __name__ == "__main__":
+    count = int(sys.argv[1]) if sys.argv[1:] else 60
+    first_seed = int(sys.argv[2]) if sys.argv[2:] else 0
+    with ProcessPoolExecutor(2) as pool:
+        show(pd.DataFrame(pool.map(run, cases(count, first_seed), chunksize=4)))
+    errors = errors_by_members(count // 4)
+    print(f"\nError by members\n{errors.agg(['mean', 'median', 'max']).round(4).to_string()}")

@@ -1,0 +1,231 @@
+"""`Emulator`: what can be asked of a fit."""
+
+from collections.abc import Callable, Hashable, Mapping
+from functools import cached_property, partial
+from typing import Any, Generic, TypeVar
+
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xsobol.emulator.answers import Answers, IndexRequest
+from xsobol.emulator.indices.parts import Index
+from xsobol.emulator.result_layout import Points
+from xsobol.emulator.training import Trained
+from xsobol.ensemble.members import Table
+from xsobol.reduce import settings
+from xsobol.reduce.outputs import by_output, for_each_output
+from xsobol.refusals import require_count, require_known
+
+OutputsT = TypeVar("OutputsT", xr.DataArray, xr.Dataset)
+ResultT = TypeVar("ResultT", xr.Dataset, xr.DataTree)
+
+
+class Emulator(Generic[OutputsT, ResultT]):
+    """A fitted emulator of every cell. `emulate` makes it.
+
+    Each result has `q2`: the share of a cell's variance that the emulator predicts in members
+    that it did not see. A fit is poor below 0.5. A Dataset of outputs gives a DataTree of results.
+    """
+
+    def __init__(self, trained: Trained) -> None:
+        self._trained, self._inputs = trained, trained.inputs
+        self._answers = Answers(trained)
+
+    def __repr__(self) -> str:
+        factors = ", ".join(self._inputs.factors)
+        return f"<Emulator of {self._trained.members.size} members. Factors: {factors}>"
+
+    @property
+    def dim(self) -> Hashable:
+        """The dim of `outputs` along which the members lie."""
+        return self._trained.members.dim
+
+    @property
+    def outputs(self) -> OutputsT:
+        """The members' outputs, as lazy as they came. A design's runs all lie along `dim`."""
+        return self._trained.members.outputs
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The members' inputs, with a row for each member of `outputs`."""
+        columns = {column.name: column.values for column in self._trained.members.columns}
+        return pd.DataFrame(columns, index=self.outputs.indexes.get(self.dim))
+
+    def indices(
+        self,
+        *,
+        order: int = 1,
+        confidence: float = 0.95,
+        aggregate: settings.Aggregate = None,
+        weights: xr.DataArray | None = None,
+    ) -> ResultT:
+        """Sobol' indices in every cell, as shares of the output's variance, with intervals.
+
+        What the emulator cannot explain goes to no factor, and widens the intervals. With
+        correlated inputs, a first-order index includes what the factor carries of the others,
+        and a total is what belongs to the factor alone (Kucherenko et al. 2012).
+
+        Args:
+            order: 2 adds `second_order` and `pair_total_order`.
+            confidence: The level of the intervals.
+            aggregate: Dims to pool into variance-weighted indices, or `...` for all.
+            weights: Weights of the pooled cells, such as their areas.
+
+        Returns:
+            `first_order` and `total_order` over `(factor, *cells)`, as `analyze` gives, and `q2`.
+            `doubtful` is set if the members cannot give them, and the attribute `doubt` says why.
+
+        Raises:
+            ValueError: If `order` is above 2, or is 2 for correlated inputs or for distributions
+                that leave some members out.
+        """
+        if require_count("order", order) > 2:
+            raise ValueError(
+                f"The emulator gives order=1 or 2, not {order}. For more, use analyze on the "
+                "scheme 'full'."
+            )
+        if order == 2 and not self._inputs.is_exact:
+            raise ValueError(
+                "order=2 needs independent inputs whose members lie within their distributions. "
+                "Use order=1 or shapley(), or put a pair in a group."
+            )
+        names: tuple[Index, ...] = ("first_order", "total_order")
+        if order == 2:
+            names += ("second_order", "pair_total_order")
+        request = IndexRequest(
+            names=names, confidence=confidence, aggregate=aggregate, weights=weights
+        )
+        return self._for_each(partial(self._answers.indices, request))
+
+    def shapley(
+        self,
+        *,
+        confidence: float = 0.95,
+        aggregate: settings.Aggregate = None,
+        weights: xr.DataArray | None = None,
+    ) -> ResultT:
+        """Shapley effects in every cell: one share of the variance for each factor (Owen 2014).
+
+        They are exact for the emulator if the inputs are independent, and simulated if not.
+
+        Args:
+            confidence: The level of the intervals.
+            aggregate: Dims to pool into variance-weighted effects, or `...` for all.
+            weights: Weights of the pooled cells, such as their areas.
+
+        Returns:
+            `shapley` over `(factor, *cells)` with its intervals, `q2`, and `unexplained`, the
+            share that goes to no factor. Together, the effects and that share sum to 1.
+
+        Raises:
+            ValueError: If an option is not valid.
+
+        Examples:
+            >>> import xsobol as xs
+            >>> design = xs.sample({"a": (-1, 1), "b": (-1, 1)}, 32, scheme="ensemble", rng=0)
+            >>> xs.emulate(design, design.a * design.b).shapley().shapley.values.round(2)
+            array([0.5, 0.5])
+        """
+        request = IndexRequest(
+            names=("shapley",), confidence=confidence, aggregate=aggregate, weights=weights
+        )
+        return self._for_each(partial(self._answers.indices, request))
+
+    def effects(self, *, at: Mapping[Hashable, Any] | None = None) -> ResultT:
+        """Main-effect curves: each cell's mean output, given one input at each of its quantiles.
+
+        Args:
+            at: Labels of the cells to keep, as for `sel`. It spares the work on the others.
+
+        Returns:
+            `main_effect` over `(factor, quantile, *cells)` in the output's units, its standard
+            error `main_effect_se`, and `q2`. The coordinate `input_value` holds each input's value
+            at each quantile, and `input_label` names a category. Each input of a group has its own
+            curve. Joint inputs have none.
+
+        Raises:
+            ValueError: If all inputs are joint inputs or vectors, or `at` names an unknown dim.
+        """
+        for name in at or ():
+            require_known(
+                "dim of the cells", name, {*self.outputs.dims, *self.outputs.indexes} - {self.dim}
+            )
+        alone = [k for k, each in enumerate(self._inputs.seen) if len(each.columns) == 1]
+        if not alone:
+            raise ValueError("Joint inputs and vectors have no main-effect curve. Use predict.")
+        return for_each_output(
+            self.outputs.sel(at or {}), partial(self._answers.effects, alone), [self.dim]
+        )
+
+    def predict(self, table: Table | Mapping[str, ArrayLike]) -> OutputsT:
+        """The emulator's outputs for other inputs.
+
+        Where members pile up at a limit, such as zero, the predictions stay within it.
+
+        Args:
+            table: A table with a value for each input and member, or a design. In a dict, a
+                single value serves all members.
+
+        Returns:
+            The outputs over the table's members, or over the design's iterations and runs.
+
+        Raises:
+            ValueError: If the table lacks an input, or has a category that no member had.
+
+        Warns:
+            ResultWarning: If the table reaches far outside the range of the members.
+        """
+        return self._predicted(table, "predicted")
+
+    def predict_sd(self, table: Table | Mapping[str, ArrayLike]) -> OutputsT:
+        """The standard deviation of a run about `predict`, which grows away from the members.
+
+        It includes the output's noise. Each cell's held-out errors set its size.
+
+        Args:
+            table: As for `predict`.
+
+        Returns:
+            Values in the output's units, shaped as those of `predict`.
+
+        Examples:
+            >>> import xsobol as xs
+            >>> design = xs.sample({"a": (0, 1), "b": (0, 1)}, 32, scheme="ensemble", rng=0)
+            >>> emulator = xs.emulate(design, abs(design.a - design.b))
+            >>> inside, outside = emulator.predict_sd({"a": [0.5, 1.2], "b": 0.5})
+            >>> bool(inside < outside)
+            True
+        """
+        return self._predicted(table, "predicted_sd")
+
+    def validate(self) -> ResultT:
+        """Each member's run beside its prediction, from a fit and a tuning without its family.
+
+        Returns:
+            `actual`, `predicted` and `predicted_sd` over `(members, *cells)`. Over the cells, `q2`
+            and `coverage`: the share of the members that lie within their 95% intervals.
+
+        Examples:
+            >>> import xsobol as xs
+            >>> design = xs.sample({"a": (0, 1), "b": (0, 1)}, 64, scheme="ensemble", rng=0)
+            >>> checked = xs.emulate(design, abs(design.a - design.b)).validate()
+            >>> bool(checked.q2 > 0.95), bool(checked.coverage > 0.85)
+            (True, True)
+        """
+        return self._for_each(self._answers.validation)
+
+    def _predicted(self, table: Table | Mapping[str, ArrayLike], name: str) -> OutputsT:
+        points = Points.of(table, self._trained.members)
+        self._inputs.at(points.columns)  # What is refused needs no warning first.
+        points.warn_if_outside(self._trained.members)
+        result = self._for_each(
+            partial(self._answers.predictions, points, with_sd=name == "predicted_sd")
+        )
+        found = {output: each[name] for output, each in by_output(result).items()}
+        if isinstance(self.outputs, xr.DataArray):
+            return found[""].rename(self.outputs.name)
+        return xr.Dataset(found, attrs=self.outputs.attrs)
+
+    def _for_each(self, analyse: Callable[[xr.DataArray], xr.Dataset]) -> ResultT:
+        return for_each_output(self.outputs, analyse, [self.dim])
