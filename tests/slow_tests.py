@@ -43,5 +43,5 @@ SLOW = (
     "run/test_giving_up.py",
     "store/test_shards.py",
     "store/*::test_a_damaged",
-    "store/*::test_growth_costs_exactly",
+    "store/test_store.py",
 )
