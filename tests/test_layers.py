@@ -34,7 +34,7 @@ BANNED_LIBRARIES = {
     "matplotlib": set(STANDS_ON) - {"plot", "reporting", "cli", "models"},
     "zarr": {"design", "decoding", "reduce", "ensemble", "pickfreeze"},
 }
-TWIN_CLASSES = {"Kind", "Measure", "Shares", "Source"}
+TWIN_CLASSES = {"Measure", "Shares"}
 """Names that two classes still share. Take one out once it is renamed, and add none."""
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

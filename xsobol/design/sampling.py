@@ -20,7 +20,7 @@ from xsobol.design.salib_problem import inputs_of, is_problem
 from xsobol.design.samplers import Cube, Sampler, random_points
 from xsobol.design.schemes import Scheme, Trajectories, resolve_scheme, runs_of
 from xsobol.design.sobol_columns import matched_columns
-from xsobol.design.sources import Source, resolve
+from xsobol.design.sources import InputSource, resolve
 from xsobol.refusals import require_count, require_known, setting
 
 Rng = int | np.integer | np.random.SeedSequence | np.random.Generator | None
@@ -135,7 +135,7 @@ def seed_from(rng: Rng) -> int:
 class Recipe:
     """Draws the base matrices of any block of iterations."""
 
-    sources: tuple[Source, ...]
+    sources: tuple[InputSource, ...]
     n: int
     scheme: Scheme
     sampler: str

@@ -23,7 +23,7 @@ _PROBES = np.concatenate([[2.0**-31], np.linspace(0.01, 0.99, 15), [1 - 2.0**-31
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class InputSource:
     """One declared input. It gives one variable, or several if they are drawn jointly."""
 
     variables: dict[str, Variable]
@@ -43,7 +43,7 @@ class Source:
         return values.reshape(len(unit), *self.variables[name].drawn_shape)
 
 
-def resolve(inputs: Mapping[str, Any], groups: Mapping[str, Any] | None) -> list[Source]:
+def resolve(inputs: Mapping[str, Any], groups: Mapping[str, Any] | None) -> list[InputSource]:
     """The sources of all inputs, with each variable assigned to its factor."""
     if not isinstance(inputs, Mapping) or not inputs:
         raise ValueError("inputs must map each input's name to its bounds or distribution.")
@@ -70,7 +70,9 @@ def resolve(inputs: Mapping[str, Any], groups: Mapping[str, Any] | None) -> list
     ]
 
 
-def _factors(sources: Mapping[str, Source], groups: Mapping[str, Any]) -> dict[str, str | None]:
+def _factors(
+    sources: Mapping[str, InputSource], groups: Mapping[str, Any]
+) -> dict[str, str | None]:
     declared = {name: source.group for name, source in sources.items() if source.group is not None}
     group_of = group_of_each(groups, sources, declared)
     varying = {name: name for name, source in sources.items() if source.kind != "fixed"}
@@ -81,7 +83,7 @@ def _factors(sources: Mapping[str, Source], groups: Mapping[str, Any]) -> dict[s
     return factors
 
 
-def _check_together(sources: list[Source]) -> None:
+def _check_together(sources: list[InputSource]) -> None:
     variables: dict[str, Variable] = {}
     for name, variable in (item for source in sources for item in source.variables.items()):
         check_name(name, "input")
@@ -100,14 +102,14 @@ def _check_together(sources: list[Source]) -> None:
                 )
 
 
-def _source(name: str, declared: Any) -> Source:
+def _source(name: str, declared: Any) -> InputSource:
     if isinstance(declared, Choice):
         return _choice(name, declared)
     if isinstance(declared, Joint):
         return _joint(name, declared)
     if isinstance(declared, Seed):
         variable = Variable(_template(None), np.dtype(np.int64), distribution="seed")
-        return Source(
+        return InputSource(
             {name: variable}, partial(_scale_to_integers, 2**31), 1, "seed", declared.group
         )
     given = declared if isinstance(declared, Input) else Input(declared)
@@ -164,7 +166,7 @@ def _elementwise(
     return values.astype(dtype) if np.isfinite(values).all() else values
 
 
-def _marginal(name: str, given: Input) -> Source:
+def _marginal(name: str, given: Input) -> InputSource:
     template = _template(given.coords, given.attrs)
     quantile = _quantile_function(given.distribution)
     parameter_shape = np.shape(quantile(np.asarray(0.5)))
@@ -188,7 +190,7 @@ def _marginal(name: str, given: Input) -> Source:
         kind = "bounded" if bounded else "unbounded"
     transform = partial(_elementwise, quantile, template.shape, dtype)
     variable = Variable(template, dtype, distribution=describe_distribution(given.distribution))
-    return Source({name: variable}, transform, template.size, kind, given.group)
+    return InputSource({name: variable}, transform, template.size, kind, given.group)
 
 
 def stack_options(options: Any, dim: str | None = None) -> tuple[xr.DataArray, np.ndarray]:
@@ -224,7 +226,7 @@ def _choose(thresholds: np.ndarray, unit: np.ndarray) -> np.ndarray:
     return np.searchsorted(thresholds, unit, side="right").astype(np.int64)
 
 
-def _choice(name: str, choice: Choice) -> Source:
+def _choice(name: str, choice: Choice) -> InputSource:
     template, options = stack_options(choice.options, choice.dim)
     unnamed = [str(dim) for dim in template.dims if str(dim).startswith("|")]
     template = template.rename({dim: f"{name}_dim_{dim[1:]}" for dim in unnamed})
@@ -236,10 +238,10 @@ def _choice(name: str, choice: Choice) -> Source:
     transform = partial(_choose, np.cumsum(p)[:-1] / p.sum())
     described = describe_choice(options, None if choice.p is None else p)
     variable = Variable(template, np.dtype(np.int64), options=options, distribution=described)
-    return Source({name: variable}, transform, 1, "choice", choice.group)
+    return InputSource({name: variable}, transform, 1, "choice", choice.group)
 
 
-def _fixed(name: str, value: Any) -> Source:
+def _fixed(name: str, value: Any) -> InputSource:
     source = _choice(name, Choice([value]))
     variable = replace(source.variables[name], distribution=describe_fixed(value))
     return replace(source, variables={name: variable}, kind="fixed")
@@ -276,7 +278,7 @@ def _joint_transform(distribution: Any) -> tuple[Transform, int] | None:
     return None
 
 
-def _joint(name: str, joint: Joint) -> Source:
+def _joint(name: str, joint: Joint) -> InputSource:
     if (joint.names is None) == (joint.coords is None) or isinstance(joint.names, str):
         raise ValueError("a joint distribution needs either coords or, in Joint, a list of names.")
     template = _template(joint.coords)
@@ -297,4 +299,4 @@ def _joint(name: str, joint: Joint) -> Source:
     variables = {
         each: Variable(template, np.dtype(np.float64), distribution=described) for each in names
     }
-    return Source(variables, transform, draws, "vector", joint.group)
+    return InputSource(variables, transform, draws, "vector", joint.group)

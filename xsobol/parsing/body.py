@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from xsobol.cautions import DataWarning, warn
-from xsobol.parsing.fields import TRUTH, Kind, is_rule, split, taken_apart
+from xsobol.parsing.fields import TRUTH, FieldKind, is_rule, split, taken_apart
 from xsobol.parsing.numbers import Numbers
 from xsobol.parsing.table_layout import Layout
 from xsobol.parsing.tables import unguarded
@@ -130,7 +130,7 @@ class _Reader:
         self.labels: dict[int, list[str]] = {
             i: []
             for i, kind in enumerate(layout.kinds)
-            if kind in (Kind.WORD, Kind.DATE) or i in as_labels
+            if kind in (FieldKind.WORD, FieldKind.DATE) or i in as_labels
         }
         self.number_columns = [i for i in range(self.width) if i not in self.labels]
         self.values, self.rows = array("d"), 0

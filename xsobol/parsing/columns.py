@@ -13,7 +13,7 @@ import pandas as pd
 from xsobol.cautions import DataWarning, warn
 from xsobol.parsing.body import read_body
 from xsobol.parsing.dates import as_dates, digits_as_dates, is_clock, is_date
-from xsobol.parsing.fields import Kind, is_complaint, is_total
+from xsobol.parsing.fields import FieldKind, is_complaint, is_total
 from xsobol.parsing.numbers import Numbers, is_number
 from xsobol.parsing.table_layout import Layout
 from xsobol.parsing.tables import key_of
@@ -95,7 +95,7 @@ def read_columns(
     names = [name or (f"column_{i + 1}" if i else ROW) for i, name in enumerate(headings)]
     names, repeated = _numbered(names)
     indexed = {names.index(name) for name in find_names(index, names, f"column of {text.source},")}
-    if not headings[0] and layout.kinds[0] is not Kind.GAP:
+    if not headings[0] and layout.kinds[0] is not FieldKind.GAP:
         indexed.add(0)
     body = read_body(text, layout, as_labels=indexed, missing=missing, may_be_joined=may_be_joined)
 

@@ -30,7 +30,7 @@ _COMPLAINT = re.compile(
 )
 
 
-class Kind(Enum):
+class FieldKind(Enum):
     """What a field holds."""
 
     NUMBER = auto()
@@ -41,14 +41,14 @@ class Kind(Enum):
     WORD = auto()
 
 
-def kind_of(field: str, missing: Collection[str] = ()) -> Kind:
+def kind_of(field: str, missing: Collection[str] = ()) -> FieldKind:
     if field in missing or (is_gap(field) and field != "Na"):  # That is sodium.
-        return Kind.GAP
+        return FieldKind.GAP
     if is_number(field) or field.lower() in TRUTH:
-        return Kind.NUMBER
+        return FieldKind.NUMBER
     if is_date(field) or is_clock(field):
-        return Kind.DATE
-    return Kind.BOTCHED if _BOTCHED_NUMBER.fullmatch(field) else Kind.WORD
+        return FieldKind.DATE
+    return FieldKind.BOTCHED if _BOTCHED_NUMBER.fullmatch(field) else FieldKind.WORD
 
 
 def is_complaint(word: str) -> bool:

@@ -8,10 +8,10 @@ from functools import cached_property
 from itertools import pairwise
 
 from xsobol.parsing.dates import is_clock, is_date
-from xsobol.parsing.fields import Kind, kind_of
+from xsobol.parsing.fields import FieldKind, kind_of
 from xsobol.parsing.units import are_units, bare_units, is_units
 
-_VALUES = {Kind.NUMBER, Kind.BOTCHED, Kind.DATE}
+_VALUES = {FieldKind.NUMBER, FieldKind.BOTCHED, FieldKind.DATE}
 _QUANTITY = re.compile(r"[-+<>]?\d[-\d.]*[ _]?(%|[^\W\d_][\w/]*)")
 _HAS_NUMBER = re.compile(r"(^|\s)[-+]?\d")
 _DECIMAL = re.compile(r"[-+]?\d*\.\d+(e[-+]?\d+)?", re.ASCII | re.IGNORECASE)
@@ -31,11 +31,13 @@ class Line:
     is_first_of_its_width: bool = False
 
     @cached_property
-    def kinds(self) -> list[Kind]:
+    def kinds(self) -> list[FieldKind]:
         kinds = [kind_of(each, self.missing) for each in self.fields]
-        if self.is_first_of_its_width and len(kinds) > 1 and Kind.NUMBER not in kinds:
+        if self.is_first_of_its_width and len(kinds) > 1 and FieldKind.NUMBER not in kinds:
             # Names may be quantities, as in `5%,95%` or `0.1m,0.5m`.
-            return [Kind.WORD if _QUANTITY.fullmatch(f) else k for f, k in zip(self.fields, kinds)]
+            return [
+                FieldKind.WORD if _QUANTITY.fullmatch(f) else k for f, k in zip(self.fields, kinds)
+            ]
         return kinds
 
     @cached_property
@@ -44,7 +46,7 @@ class Line:
 
     @property
     def is_all_names(self) -> bool:
-        return Kind.WORD in self.kinds and not self.values
+        return FieldKind.WORD in self.kinds and not self.values
 
     @property
     def looks_like_header(self) -> bool:
@@ -65,7 +67,7 @@ def could_name(line: Line, rows: Sequence[Line]) -> bool:
     if line.is_all_names:
         return True
     first = line.fields[0]
-    begins = not first or (line.kinds[0] is Kind.WORD and not _HAS_NUMBER.search(first))
+    begins = not first or (line.kinds[0] is FieldKind.WORD and not _HAS_NUMBER.search(first))
     decimals = [float(name) for name in line.fields if _DECIMAL.fullmatch(name)]
     return begins and len(decimals) != 1 and decimals in (sorted(decimals), sorted(decimals)[::-1])
 
@@ -142,16 +144,16 @@ def units_by_column(units: Line, line: Line, header: Sequence[str]) -> list[str]
 
 def gives_units(line: Line) -> bool:
     has_values = any(k in _VALUES and f != "1" for k, f in zip(line.kinds, line.fields))
-    is_row = line.fields[0] == "1" or Kind.WORD not in line.kinds
+    is_row = line.fields[0] == "1" or FieldKind.WORD not in line.kinds
     return not has_values and not is_row and are_units(line.fields)
 
 
-def is_pandas_header(line: Line, rows: Sequence[Line], kinds: Sequence[Kind]) -> bool:
+def is_pandas_header(line: Line, rows: Sequence[Line], kinds: Sequence[FieldKind]) -> bool:
     """Whether `,0,1` heads a column of labels. Otherwise it is a row that begins with a gap."""
     corner, *names = line.fields
     if corner or not names or not all(map(str.isdigit, names)):
         return False
-    has_labels = kinds[0] in (Kind.WORD, Kind.DATE)
+    has_labels = kinds[0] in (FieldKind.WORD, FieldKind.DATE)
     is_counted = all(row.fields[0].isdigit() for row in rows)
     return has_labels or (is_counted and names == [str(i) for i in range(len(names))])
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xsobol.parsing.body import Cells
 from xsobol.parsing.columns import find_names, variables_setting
-from xsobol.parsing.fields import Kind, is_rule, kind_of
+from xsobol.parsing.fields import FieldKind, is_rule, kind_of
 from xsobol.parsing.tables import key_of
 from xsobol.parsing.text import Text, without_comment
 from xsobol.parsing.units import bare_units, is_units
@@ -47,7 +47,9 @@ def holds_pairs(text: Text, variables: Sequence[str]) -> bool:
         return True
     first = next((i for i, (_, pairs) in enumerate(lines) if pairs), len(lines))
     titles, below = [line for line, _ in lines[:first]], lines[first:]
-    has_values = any("=" in each or kind_of(each.split()[-1]) is Kind.NUMBER for each in titles)
+    has_values = any(
+        "=" in each or kind_of(each.split()[-1]) is FieldKind.NUMBER for each in titles
+    )
     # A table's labels may hold a colon, and then its header would pass for a title.
     is_table = titles and any(
         all(mark in line for line, _ in lines[first - 1 :]) for mark in ",;\t"

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 
-from xsobol.parsing.fields import SEPARATORS, Kind, is_rule, split, taken_apart
+from xsobol.parsing.fields import SEPARATORS, FieldKind, is_rule, split, taken_apart
 from xsobol.parsing.headers import (
     Line,
     could_name,
@@ -43,7 +43,7 @@ class Layout:
     separator: str
     start: int
     """How many lines stand above the first row."""
-    kinds: list[Kind]
+    kinds: list[FieldKind]
     """Of each column: NUMBER, DATE, WORD, or GAP if it has shown no value."""
     header: list[str] | None = None
     units: list[str] = field(default_factory=list)
@@ -121,10 +121,10 @@ class _Search:
                 continue
             # A title, or a row's label, may hold the name too.
             first = below[0]
-            is_row = line.values and line.kinds == first.kinds and Kind.WORD in first.kinds
+            is_row = line.values and line.kinds == first.kinds and FieldKind.WORD in first.kinds
             is_title = (
                 first.is_all_names
-                and Kind.GAP not in first.kinds
+                and FieldKind.GAP not in first.kinds
                 and not self._is_row(below, 0, line)
             )
             has_years = len(line.fields) > 2 and all(map(str.isdigit, line.fields[1:]))
@@ -179,16 +179,18 @@ class _Search:
         line, *below = lines[at : at + 2]
         if not (below and header.looks_like_header and len(header.fields) == len(line.fields)):
             return False
-        labels = [f for f, kind in zip(line.fields, below[0].kinds) if kind is Kind.WORD]
+        labels = [f for f, kind in zip(line.fields, below[0].kinds) if kind is FieldKind.WORD]
         return any(self.separator != " " or label[-1:].isdigit() for label in labels)
 
     def _width(self) -> int:
         votes: Counter[int] = Counter()
         for line in reversed(self.lines):  # A tie goes to the later lines.
-            gaps = sum(kind is Kind.GAP and bool(f) for kind, f in zip(line.kinds, line.fields))
+            gaps = sum(
+                kind is FieldKind.GAP and bool(f) for kind, f in zip(line.kinds, line.fields)
+            )
             values = line.values + gaps
             # Prose has a number here and there, and a row has little else.
-            is_prose = line.kinds.count(Kind.WORD) > values
+            is_prose = line.kinds.count(FieldKind.WORD) > values
             votes[len(line.fields)] += min(1, values) if is_prose else 10 * values
         if not votes.total():
             shown = self.lines[0].text.strip()[:60] if self.lines else ""
@@ -204,16 +206,17 @@ class _Search:
 
         def is_clean(line: Line) -> bool:
             return len(line.fields) == width and not any(
-                kind in (Kind.WORD, Kind.DATE) and column not in (kind, Kind.WORD, Kind.GAP)
+                kind in (FieldKind.WORD, FieldKind.DATE)
+                and column not in (kind, FieldKind.WORD, FieldKind.GAP)
                 for kind, column in zip(line.kinds, kinds)
             )
 
-        gappy = [line for line in fitting if Kind.GAP in line.kinds] or fitting
+        gappy = [line for line in fitting if FieldKind.GAP in line.kinds] or fitting
         first = next(filter(is_clean, filled), (filled or gappy)[0])
         at = next(i for i, line in enumerate(self.lines) if line is first)
         if len(filled) > 1 and is_pandas_header(first, filled[1:], kinds):
             return at + 1
-        while at and is_clean(line := self.lines[at - 1]) and Kind.GAP in line.kinds:
+        while at and is_clean(line := self.lines[at - 1]) and FieldKind.GAP in line.kinds:
             is_header = line.is_all_names and (at == 1 or not line.fields[0])
             if is_header or (line.is_all_names and gives_units(line)):
                 break
@@ -239,7 +242,7 @@ class _Search:
         titles = [each for each in self.lines if line and each.number < line.number]
         if header and line and titles and _tells_apart(titles[-1], line, header):
             header = stacked_names(titles.pop(), line, header)
-        oddities = sum(row.kinds.count(Kind.BOTCHED) for row in rows)
+        oddities = sum(row.kinds.count(FieldKind.BOTCHED) for row in rows)
         if header is None:  # `peak 12,5` is hardly the value 5 of `peak 12`.
             oddities += sum(bool(re.search(r"\s\d+$", row.fields[0])) for row in rows)
         elif width > 1 and self.separator != " ":
@@ -269,12 +272,14 @@ def _tells_apart(upper: Line, line: Line, names: Sequence[str]) -> bool:
     return is_aligned and repeat(names) and not repeat(stacked_names(upper, line, names))
 
 
-def column_kinds(rows: Sequence[Line], width: int) -> list[Kind]:
+def column_kinds(rows: Sequence[Line], width: int) -> list[FieldKind]:
     """One number makes a column one of numbers, so that a word in it is a fault."""
     kinds = []
     for column in zip(*(row.kinds[:width] for row in rows if len(row.fields) >= width)):
-        if Kind.NUMBER in column or Kind.BOTCHED in column:
-            kinds.append(Kind.NUMBER)
+        if FieldKind.NUMBER in column or FieldKind.BOTCHED in column:
+            kinds.append(FieldKind.NUMBER)
         else:
-            kinds.append(next((k for k in (Kind.DATE, Kind.WORD) if k in column), Kind.GAP))
-    return kinds or [Kind.GAP] * width
+            kinds.append(
+                next((k for k in (FieldKind.DATE, FieldKind.WORD) if k in column), FieldKind.GAP)
+            )
+    return kinds or [FieldKind.GAP] * width

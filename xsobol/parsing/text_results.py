@@ -25,7 +25,7 @@ from xsobol.parsing.columns import (
     with_clocks_joined,
     words_of,
 )
-from xsobol.parsing.fields import Kind, is_complaint, kind_of, split
+from xsobol.parsing.fields import FieldKind, is_complaint, kind_of, split
 from xsobol.parsing.given_header import layout_under
 from xsobol.parsing.named_values import holds_pairs, read_pairs, require_few_outputs, with_units
 from xsobol.parsing.sheets import open_table
@@ -83,13 +83,13 @@ def read_text(
     try:
         body = read_body(text, layout, missing=words)
     except RaggedError as error:
-        is_bare = layout.separator == " " and set(layout.kinds) <= {Kind.NUMBER, Kind.GAP}
+        is_bare = layout.separator == " " and set(layout.kinds) <= {FieldKind.NUMBER, FieldKind.GAP}
         if index or variables or not is_bare:
             raise
         return _wrapped_list(opened(), words, error)
     for fault in body.faults.values():
         raise ValueError(f"{fault} Declare a word for no data with {setting('missing')}.")
-    if layout.kinds[0] is Kind.WORD and not index:
+    if layout.kinds[0] is FieldKind.WORD and not index:
         return _named_rows(body, text, variables)
     if index or variables:
         raise ValueError(
@@ -105,7 +105,7 @@ def _check_titles(layout: Layout, source: str) -> None:
         raise ValueError(f"{source}, line {layout.start} holds a message in place of a number.")
     for line in layout.titles:
         is_page_feed = line.fields == ["1"]  # As Fortran's printers took it.
-        if Kind.NUMBER in line.kinds and Kind.WORD not in line.kinds and not is_page_feed:
+        if FieldKind.NUMBER in line.kinds and FieldKind.WORD not in line.kinds and not is_page_feed:
             raise ValueError(
                 f"{source}, line {line.number} has numbers, above the header of a table. To read "
                 f"only that table, name its columns with {variables_setting()}."
@@ -113,7 +113,7 @@ def _check_titles(layout: Layout, source: str) -> None:
         could_be_header = (
             line.looks_like_header
             and len(line.fields) == len(layout.kinds)
-            and (layout.separator != " " or Kind.WORD in layout.kinds)
+            and (layout.separator != " " or FieldKind.WORD in layout.kinds)
         )
         if could_be_header or re.search(r"=\s*[-+]?\.?\d", line.text):
             warn(
@@ -206,7 +206,7 @@ def _has_more_columns(body: Body) -> bool:
 
 def _dated_rows(body: Body, source: str) -> xr.DataArray:
     labels = list(with_clocks_joined(body.labels).values())
-    if len(labels) > 1 or kind_of(labels[0][0]) is not Kind.DATE or not body.number_columns:
+    if len(labels) > 1 or kind_of(labels[0][0]) is not FieldKind.DATE or not body.number_columns:
         raise ValueError(f"{source} has words among its numbers, but no header.")
     times = typed_labels(labels[0])
     dim = ROW if first_repeat({"time": times}) else "time"

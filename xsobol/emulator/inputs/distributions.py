@@ -10,7 +10,7 @@ from scipy import stats
 
 from xsobol.array_types import Array
 from xsobol.design.salib_problem import inputs_of, is_problem
-from xsobol.design.sources import Source, resolve
+from xsobol.design.sources import InputSource, resolve
 from xsobol.emulator.inputs.marginals import Cloud, Continuous, Discrete, Marginal, quadrature
 from xsobol.ensemble.members import Column
 from xsobol.refusals import listing, require_known
@@ -28,7 +28,7 @@ _SLACK = 0.1
 class Declared:
     """What `distributions=` says of a table's columns."""
 
-    sources: dict[str, Source] = field(default_factory=dict)
+    sources: dict[str, InputSource] = field(default_factory=dict)
     groups: dict[str, str] = field(default_factory=dict)
 
     @classmethod
@@ -93,7 +93,7 @@ def as_drawn(column: Column) -> Marginal:
     return Discrete(levels, probabilities, ordered=not column.is_category)
 
 
-def as_declared(columns: list[Column], source: Source) -> Marginal:
+def as_declared(columns: list[Column], source: InputSource) -> Marginal:
     column = columns[0]
     if source.kind == "vector":
         unit = stats.qmc.Sobol(source.draws, rng=0).random(1024)
