@@ -17,7 +17,7 @@ from xsobol.pickfreeze.design_points import find_aliasing, may_alias
 from xsobol.pickfreeze.estimators import Estimator, EstimatorName
 from xsobol.pickfreeze.moments.moment_reduction import MomentReduction
 from xsobol.pickfreeze.ranks import common_ranks
-from xsobol.pickfreeze.request import EMULATOR, IndexRequest
+from xsobol.pickfreeze.request import EMULATOR, SobolRequest
 from xsobol.pickfreeze.run_lookup import Runs
 from xsobol.reduce import results, settings
 from xsobol.reduce.configuration import should_compile
@@ -132,7 +132,7 @@ def analyze(
         weights=weights,
         skipna=skipna,
     )
-    request = IndexRequest(
+    request = SobolRequest(
         options=options,
         estimator=estimator,
         order=order,
@@ -205,7 +205,7 @@ def convergence(
         weights=weights,
         skipna=skipna,
     )
-    request = IndexRequest(
+    request = SobolRequest(
         options=options, estimator=estimator, order=order, by_size=True, sizes=sizes
     )
     options.warn_of_unused()
@@ -220,7 +220,7 @@ def _names_emulator(estimator: str | Sequence[str]) -> bool:
     return isinstance(estimator, str) and estimator == EMULATOR
 
 
-def _by_emulator(request: IndexRequest, outputs: Outputs) -> Result:
+def _by_emulator(request: SobolRequest, outputs: Outputs) -> Result:
     # Importing the emulator takes longer than a small analysis does.
     from xsobol.emulator.emulation import emulate
 
@@ -259,7 +259,7 @@ def _by_emulator(request: IndexRequest, outputs: Outputs) -> Result:
     return results.without_intervals(found)
 
 
-def _by_pick_freeze(request: IndexRequest, outputs: Outputs, output: xr.DataArray) -> xr.Dataset:
+def _by_pick_freeze(request: SobolRequest, outputs: Outputs, output: xr.DataArray) -> xr.Dataset:
     options, runs, n = request.options, Runs(output), output.sizes[ITERATION]
     names = request.estimator_names(runs)
     # Iterations that have not begun would leave the jackknife few batches with anything in them.

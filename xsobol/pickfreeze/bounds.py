@@ -39,7 +39,7 @@ _RANK_GRAIN = 0.5
 """Over n, how much ranks may overstate the root of a total."""
 
 
-class Estimates(NamedTuple):
+class BoundInputs(NamedTuple):
     """What the bounds are made from. An estimator of totals alone gives them as `first` too."""
 
     first: Values
@@ -89,7 +89,7 @@ class IndexBounds:
             return results | {"doubtful": _is_doubtful(total, error, high, own, total != 0)}
 
         first = FIRST if FIRST in found else TOTAL
-        estimates = Estimates(
+        estimates = BoundInputs(
             first=found[first],
             first_error=found[f"{first}_se"],
             total=total,
@@ -105,7 +105,7 @@ class IndexBounds:
             results[f"{FIRST}_ci"] = first_ci
         return results | {"doubtful": doubtful}
 
-    def apply(self, found: Estimates, aliased: AliasedShares, rules: Rules) -> tuple[Array, ...]:
+    def apply(self, found: BoundInputs, aliased: AliasedShares, rules: Rules) -> tuple[Array, ...]:
         """The two intervals and the flag, from `default_bounds` on whole arrays."""
         quantile = quantile_for(self.method, found.batches, self.confidence)
         first, total, doubtful = default_bounds(found, aliased, quantile, rules)
@@ -128,7 +128,7 @@ class IndexBounds:
 
 @elementwise
 def default_bounds(
-    found: Estimates, aliased: AliasedShares, quantile: Values, rules: Rules
+    found: BoundInputs, aliased: AliasedShares, quantile: Values, rules: Rules
 ) -> tuple[Bounds, Bounds, Values]:
     """The bounds of the first-order index, those of the total, and the flag."""
     first, total, error = found.first, found.total, found.total_error
@@ -161,7 +161,7 @@ def default_bounds(
 
 
 @elementwise
-def _of_total(found: Estimates, aliased: AliasedShares, quantile: Values, rules: Rules) -> Bounds:
+def _of_total(found: BoundInputs, aliased: AliasedShares, quantile: Values, rules: Rules) -> Bounds:
     total, error = found.total, found.total_error
     if rules.may_alias:
         error = error * allowance_for_interactions(aliased.interacting, found.variance_error)
@@ -188,7 +188,7 @@ def _biases_left(total: Values, aliased: AliasedShares, rules: Rules) -> tuple[V
 
 
 @elementwise
-def _rule_of_three(found: Estimates, rules: Rules) -> Values:
+def _rule_of_three(found: BoundInputs, rules: Rules) -> Values:
     """The largest total of a factor that never moved the output.
 
     For an output of 0 or 1, `one_change` is just what each missed change would have added.
@@ -198,7 +198,7 @@ def _rule_of_three(found: Estimates, rules: Rules) -> Values:
 
 
 @elementwise
-def _hangs_on_one_batch(found: Estimates) -> Values:
+def _hangs_on_one_batch(found: BoundInputs) -> Values:
     """Where iterations are enough but the error is NaN: without one batch, nothing varies."""
     enough = np.minimum(found.batches, found.n_valid) >= FEWEST_ITERATIONS
     return enough & np.isnan(found.total_error) & np.logical_not(np.isnan(found.total))

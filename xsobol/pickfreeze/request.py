@@ -25,7 +25,7 @@ EMULATOR = "emulator"
 
 
 @dataclass(frozen=True, kw_only=True)
-class IndexRequest:
+class SobolRequest:
     """The arguments of one call, which `analyze` and `convergence` document."""
 
     options: settings.Options

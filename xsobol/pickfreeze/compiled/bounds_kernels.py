@@ -6,12 +6,12 @@ their time in waiting for the GIL.
 
 from xsobol.array_types import Array
 from xsobol.pickfreeze.aliasing import AliasedShares
-from xsobol.pickfreeze.bounds import Estimates, Rules, default_bounds
+from xsobol.pickfreeze.bounds import BoundInputs, Rules, default_bounds
 
 
 def bound_indices(
     quantiles: Array,
-    found: Estimates,
+    found: BoundInputs,
     aliased: AliasedShares,
     rules: Rules,
     first_ci: Array,
@@ -26,7 +26,7 @@ def bound_indices(
     factors, cells = doubtful.shape
     for j in range(factors):
         for cell in range(cells):
-            estimates = Estimates(
+            estimates = BoundInputs(
                 first=found.first[j, cell],
                 first_error=found.first_error[j, cell],
                 total=found.total[j, cell],

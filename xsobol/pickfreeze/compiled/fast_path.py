@@ -7,7 +7,7 @@ import numpy as np
 
 from xsobol.array_types import Array, NamedArrays
 from xsobol.pickfreeze.aliasing import AliasedShares
-from xsobol.pickfreeze.bounds import FIRST, TOTAL, Estimates, IndexBounds, Rules
+from xsobol.pickfreeze.bounds import FIRST, TOTAL, BoundInputs, IndexBounds, Rules
 from xsobol.pickfreeze.compiled.flat_blocks import flat_parts, readable
 from xsobol.pickfreeze.moments.accumulate import typical_value
 from xsobol.pickfreeze.moments.moment_reduction import (
@@ -150,7 +150,7 @@ class CompiledReduction(MomentReduction):
 class CompiledBounds(IndexBounds):
     """The jackknife's intervals for one size and one estimator."""
 
-    def apply(self, found: Estimates, aliased: AliasedShares, rules: Rules) -> tuple[Array, ...]:
+    def apply(self, found: BoundInputs, aliased: AliasedShares, rules: Rules) -> tuple[Array, ...]:
         shape = found.total.shape[2:]
         if shape[-1] < _FEWEST_CELLS:
             return super().apply(found, aliased, rules)
@@ -158,7 +158,7 @@ class CompiledBounds(IndexBounds):
         from xsobol.reduce.compiling import kernel_for
 
         quantiles = intervals.quantile_for(self.method, np.arange(BATCHES + 1), self.confidence)
-        given = Estimates(*map(_plain, found)), AliasedShares(*map(_plain, aliased)), rules
+        given = BoundInputs(*map(_plain, found)), AliasedShares(*map(_plain, aliased)), rules
         results = np.empty((2, *shape)), np.empty((2, *shape)), np.empty(shape, bool)
         arguments = quantiles, *given, *results
         kernel_for(bound_indices, "bound_indices", arguments)(*arguments)
