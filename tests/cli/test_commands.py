@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 
 import xsobol as xs
 from tests.support import assert_close, contents
+from xsobol.cli import main
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 SAMPLE = "sample inputs.toml -n 32 --seed 0 --store study.zarr"
@@ -173,3 +175,11 @@ def test_a_warning_that_every_run_gives_comes_once(xsobol):
     xsobol("sample inputs.toml -n 2 --store s.zarr")
     printed = xsobol("run s.zarr --command 'sh -c \"echo 1,5\" {rate} {inflow} {storage}'")
     assert printed.count("could be part of one number") == 1
+
+
+def test_status_lists_every_unfinished_run_for_a_job_array(store):
+    design = xs.sample({"a": (0, 1)}, 64, scheme="ensemble", rng=0)
+    xs.create_study(design, store)
+    xs.evaluate(lambda a: a, design.isel(iteration=slice(0, 60, 2)), store=store)
+    listed = CliRunner().invoke(main, ["status", str(store), "--unfinished"]).output
+    assert listed == ",".join([*map(str, range(1, 59, 2)), "59-63\n"])

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import xsobol as xs
-from xsobol.run.folders import call_and_watch
+from xsobol.run.working_folder import call_and_watch
 
 DESIGN = xs.sample({"a": (0, 1)}, 8, scheme="ensemble", rng=0)
 POOL = """

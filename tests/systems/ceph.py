@@ -17,6 +17,7 @@ cluster addr = 127.0.0.1
 auth cluster required = none
 auth service required = none
 auth client required = none
+ms mon client mode = crc
 run dir = {state}
 crash dir = {state}
 log file = {state}/$name.log

@@ -97,6 +97,7 @@ def test_dask_workers_as_jobs(host):
     host.environment |= {
         "DASK_JOBQUEUE__SLURM__INTERFACE": "lo",
         "DASK_JOBQUEUE__SLURM__JOB_EXTRA_DIRECTIVES": "['--begin=now+8']",
+        "DASK_JOBQUEUE__SLURM__DEATH_TIMEOUT": "20",
         "DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT": "1s",
         "DASK_XSOBOL__LOG_INTERVAL": "5s",
     }
@@ -104,7 +105,7 @@ def test_dask_workers_as_jobs(host):
     (host.folder / "slow").touch()
     submit = "sbatch --parsable --wrap 'exec python study.py'"
     client = host.run(f"{submit} --time=10 --output=first.log")
-    wait_until(lambda: len(jobs_that_made_runs(host)) > 2, 240)
+    wait_until(lambda: len(jobs_that_made_runs(host)) > 3, 240)
     host.run(f"scancel {jobs_that_made_runs(host)[-1]}")
     host.run(f"scontrol update job={client} TimeLimit=1")
     wait_until(lambda: client not in queue(host), 180)
@@ -114,7 +115,7 @@ def test_dask_workers_as_jobs(host):
     assert "has had no worker for" in log and " of 1,024 runs after" in log
     assert jobs_that_made_runs(host)[0] == str(int(client) + 1), "It lost its place in the queue."
     (host.folder / "slow").unlink()
-    host.run(f"scancel --name=dask-worker; {submit} --wait --output=second.log")
+    host.run(f"{submit} --wait --output=second.log")
     assert_finished_and_right(host)
     wait_until(lambda: not queue(host))
 

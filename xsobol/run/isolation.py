@@ -18,8 +18,8 @@ from typing import Any
 import cloudpickle
 
 from xsobol.processes import end_processes
-from xsobol.run.folders import loaded
 from xsobol.run.same_model import Likeness, function_behind, likeness_of
+from xsobol.run.working_folder import loaded
 
 Child = subprocess.Popen[bytes]
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")

@@ -16,9 +16,9 @@ from xsobol.decoding.errors import ShapeError
 from xsobol.decoding.form import Form
 from xsobol.decoding.missing import warn_of_codes
 from xsobol.design.labels import MODEL_TASK
-from xsobol.run.folders import FolderWatch
 from xsobol.run.model_calls import PROBES, Batch, Caller, size_of, spread_probes
 from xsobol.run.preparing import shared_folder_warning
+from xsobol.run.working_folder import FolderWatch
 from xsobol.store.chunking import choose_chunks
 from xsobol.tiles import split
 

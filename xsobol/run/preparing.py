@@ -8,10 +8,10 @@ from typing import Any
 
 from xsobol.design.blueprint import Blueprint
 from xsobol.refusals import listing, setting
-from xsobol.run.folders import InOwnFolder, call_and_watch
 from xsobol.run.isolation import Isolated
 from xsobol.run.model_lock import current_depth
 from xsobol.run.same_model import Likeness, likeness_of
+from xsobol.run.working_folder import InOwnFolder, call_and_watch
 from xsobol.run_folders import PathLike, RunFolders
 
 Model = Callable[..., Any]

@@ -18,7 +18,6 @@ from xsobol.design.blueprint import Blueprint
 from xsobol.design.labels import ITERATION
 from xsobol.progress import progress_bar, say
 from xsobol.run import forecast
-from xsobol.run.folders import FolderWatch
 from xsobol.run.ledger import Ledger
 from xsobol.run.placement import check_reachable, scheduler_for
 from xsobol.run.preparing import Model, PreparedModel, shared_folder_warning
@@ -27,6 +26,7 @@ from xsobol.run.schedulers import Scheduler
 from xsobol.run.stopping import Interruption
 from xsobol.run.tasks import Block, FirstRuns, Repeat, Round, Task, TaskReport
 from xsobol.run.worker import Worker
+from xsobol.run.working_folder import FolderWatch
 from xsobol.store.claim import Claim, claiming
 from xsobol.store.draft_notes import adopt_notes
 from xsobol.store.identity import Identity

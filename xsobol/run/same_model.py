@@ -14,7 +14,7 @@ from types import FunctionType
 from typing import Any
 
 from xsobol.cautions import RunWarning, warn
-from xsobol.run.folders import InOwnFolder
+from xsobol.run.working_folder import InOwnFolder
 from xsobol.store.identity.code import bytecode_of, source_of
 
 
