@@ -1,5 +1,7 @@
 """Small studies on the kinds of cells that pictures must cope with."""
 
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -54,6 +56,30 @@ def section(steps=12):
 
 def texts(labels):
     return [label.get_text() for label in labels]
+
+
+def clashes(figure):
+    """The texts whose boxes overlap each other or leave the figure, as it is really drawn."""
+    figure.canvas.draw()
+    drawn, renderer = [], figure.canvas.get_renderer()
+    for text in figure.findobj(Text):
+        text.draw = lambda renderer, text=text: drawn.append(text)
+    figure.canvas.draw()
+    for text in figure.findobj(Text):
+        vars(text).pop("draw", None)
+    boxes = [
+        (text.get_text(), text.get_window_extent(renderer))
+        for text in dict.fromkeys(drawn)
+        if text.get_visible() and text.get_text().strip()
+    ]
+    assert len(boxes) > 3
+    # A title leaves blank lines for the aside under it.
+    for words, box in boxes:
+        box.y0 += box.height * (len(words) - len(words.rstrip("\n"))) / (words.count("\n") + 1)
+    page = figure.bbox.padded(1)
+    outside = [words for words, box in boxes if page.count_contains(box.corners()) < 4]
+    pairs = combinations([(words, box.padded(-0.5)) for words, box in boxes], 2)
+    return outside + [(one, other) for (one, a), (other, b) in pairs if a.overlaps(b)]
 
 
 def words_in(figure):

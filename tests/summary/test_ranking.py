@@ -37,6 +37,33 @@ def test_overlapping_intervals_leave_ranks_open():
     assert list(zip(ranked.best_rank, ranked.worst_rank)) == [(1, 1), (2, 3), (2, 3), (4, 4)]
 
 
+def test_intervals_that_only_touch_settle_no_rank():
+    ranked = xs.table(stated(a=(0.25, 0.5), b=(0.125, 0.25), idle=(0, 0), inert=(0, 0)))
+    assert list(zip(ranked.best_rank, ranked.worst_rank)) == [(1, 2), (1, 2), (3, 4), (3, 4)]
+
+
+SCENARIOS = xr.DataArray([0.25, 4], {"scenario": ["wet", "dry"]})
+
+
+def test_a_short_dim_gives_more_rows():
+    ranked = xs.table(xs.analyze(DESIGN.a + SCENARIOS * DESIGN.b))
+    assert ranked.index.names == ["scenario", "factor"]
+    assert ranked.index.tolist() == [*(("wet", x) for x in "abc"), *(("dry", x) for x in "bac")]
+    np.testing.assert_allclose(ranked.total_order, [16 / 17, 1 / 17, 0] * 2, atol=0.02)
+
+
+def test_outputs_with_and_without_scenarios_share_a_table():
+    ranked = xs.table(xs.analyze(xr.Dataset({"p": LINEAR, "q": DESIGN.a + SCENARIOS * DESIGN.b})))
+    assert ranked.index.names == ["output", "scenario", "factor"] and len(ranked) == 9
+    assert ranked["rank"].to_dict()["q", "dry", "b"] == 1
+
+
+def test_a_warning_names_the_scenarios_that_it_concerns():
+    result = stated(**FOUR).expand_dims(region=["Alps", "Jura"]).assign(q2=("region", [0.9, 0.2]))
+    assert advice(result).startswith("region Jura: The emulator fits poorly")
+    assert xs.table(result).fixable.xs("d", level="factor").tolist() == [True, False]
+
+
 def test_it_is_the_upper_bound_that_must_be_under_the_threshold():
     assert xs.table(stated(**FOUR)).fixable.tolist() == [False, False, False, True]
     assert not xs.table(stated(**FOUR), threshold=0.005).fixable.any()

@@ -143,8 +143,11 @@ class MeasureReduction(WholeCells):
         summary = {
             "n_valid": count[0].astype(np.int64),
             "output_mean": np.nansum(values, axis=0) / count[0],
+            "output_variance": np.square(centred).sum(axis=0) / count[0],
         }
-        values[:, is_constant(values, block.dtype, axis=0)] = np.nan
+        constant = is_constant(values, block.dtype, axis=0)
+        summary["output_variance"][constant & (count[0] > 0)] = 0
+        values[:, constant] = np.nan
 
         is_wild = self.alarm.check(values) if self.alarm else np.zeros(values.shape[1], bool)
         summary["doubtful"] = self.doubted[:, None] | is_wild

@@ -1,7 +1,7 @@
 """Indices along one dim: time, depth, a list of stations, or the sample size."""
 
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,13 +10,15 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from xsobol.plot import style
-from xsobol.plot.rulers import Track
+from xsobol.plot.colours import OTHERS, colours_of
+from xsobol.plot.rulers import Ruler, Track
+from xsobol.plot.sheets import Sheet
 from xsobol.plot.variance_split import Shares
 from xsobol.reduce.outputs import Result
 from xsobol.reduce.results import FACTOR, SIZE
 from xsobol.summary import kinds
 from xsobol.summary.kinds import Measure
-from xsobol.summary.selection import chosen_measure, one_output, select, subject
+from xsobol.summary.selection import chosen_measure, one_output, select, select_by_scenario
 
 
 def series(
@@ -25,21 +27,22 @@ def series(
     index: str | None = None,
     stacked: bool = False,
     top: int = 7,
-    ax: Axes | None = None,
+    ax: Sequence[Axes] | Axes | None = None,
 ) -> Figure:
     """The leading factors' indices along the result's one cell dim, with their intervals.
 
     Unrelated labels, such as stations, get points in place of lines, and depth runs down. Crosses
-    mark doubtful intervals, poor fits, and values that are within the noise.
+    mark doubtful intervals, heavy tails, poor fits, and values that are within the noise.
 
     Args:
-        result: With one cell dim.
+        result: With one cell dim. A further short one, such as a scenario, gives a panel for each
+            label.
         index: The variable to draw; by default the one that `table` ranks by.
         stacked: Stack the shares of the variance, `first_order` or `shapley`, from 0 to 1. Of the
             rest, only what exceeds their error is drawn as interactions. Negative estimates are
             drawn as 0, and estimates that add up to more than 1 are scaled down.
         top: The most factors to draw.
-        ax: Where to draw; by default a new figure.
+        ax: Where to draw, with an Axes for each panel; by default a new figure.
 
     Returns:
         The figure.
@@ -60,13 +63,9 @@ def series(
     if stacked and kinds.TOTAL.name in dataset:
         names.append(kinds.TOTAL.name)
     own = [FACTOR] if FACTOR in dataset[measure.name].coords else []
-    data, (dim,) = select(dataset, names, cell_dims=1, own=own)
-    figure, ax = style.canvas(ax, (8, 4))
-    if stacked:
-        _stack(ax, data, measure, dim, top)
-    else:
-        _lines(ax, data, measure, dim, top)
-    return figure
+    data, (dim,), across = select_by_scenario(dataset, names, cell_dims=1, own=own)
+    curves = _Curves(data, measure, dim=dim, across=across, top=top, ax=ax)
+    return curves.describe(curves.stack() if stacked else curves.lines())
 
 
 def convergence(
@@ -95,40 +94,13 @@ def convergence(
     dataset = one_output(result)
     measure = chosen_measure(dataset, index)
     data, _ = select(dataset, [measure.name], cell_dims=0, own=(FACTOR, SIZE))
-    figure, ax = style.canvas(ax, (7, 4))
-    _lines(ax, data, measure, SIZE, top, marker="o", markersize=3)
-    ax.set_xscale("log", base=2)
-    ax.xaxis.set_major_formatter("{x:.0f}")
-    ax.set_xmargin(0.03)
-    ax.set_xlabel("iterations, n")
-    return figure
-
-
-def _lines(
-    ax: Axes, data: xr.Dataset, measure: Measure, dim: Hashable, top: int, **look: Any
-) -> None:
-    if FACTOR not in data[measure.name].dims:  # Such as q2, which is drawn as a lone factor.
-        data = data.drop_dims(FACTOR, errors="ignore").expand_dims({FACTOR: [measure.heading]})
-    values, flagged = data[measure.name], kinds.any_flag(data, measure)
-    bounds, factors = measure.bounds(data), data.sizes[FACTOR]
-    shown = style.leading(measure.size(data), top)
-    track, handles = Track(ax, data, dim, lanes=len(shown)), []
-    for lane, (i, colour) in enumerate(zip(shown, style.colours_for(shown, factors))):
-        one, pen = {FACTOR: i}, {"lane": lane, "color": colour}
-        handles.append(track.line(values[one], **pen, **look))
-        if bounds:
-            track.interval(bounds[0][one], bounds[1][one], **pen)
-        if flagged[one].any():
-            track.crosses(values[one].where(flagged[one]), **pen)
-    if values.isnull().all():
-        track.show_empty()
-    elif measure.bounded:  # One wild interval should not flatten the rest.
-        track.limit_values(-1.25 if measure.signed else -0.2, 1.25)
-    track.value_axis.set_label_text(style.axis_label(values))
-    style.legend_beside(ax, handles, list(data[FACTOR].values[shown]))
-    notes = [style.with_intervals("estimates", data)] if bounds else []
-    notes += style.flag_notes(data.isel({FACTOR: shown}), measure)
-    style.describe(ax, subject(data), aside=style.omitted(len(shown), factors), notes=notes)
+    curves = _Curves(data, measure, dim=SIZE, across=None, top=top, ax=ax)
+    notes = curves.lines(marker="o", markersize=3)
+    (panel,) = curves.sheet.axes
+    panel.set_xscale("log", base=2)
+    panel.set_xmargin(0.03)
+    panel.set_xlabel("iterations, n")
+    return curves.describe(notes)
 
 
 def _stackable(result: xr.Dataset, index: str | None) -> Measure:
@@ -147,40 +119,111 @@ def _stackable(result: xr.Dataset, index: str | None) -> Measure:
     return measure
 
 
-def _stack(ax: Axes, data: xr.Dataset, measure: Measure, dim: Hashable, top: int) -> None:
-    shares, factors = Shares.of(data, measure, dim), data.sizes[FACTOR]
-    shown = style.leading(data[measure.name], top)
-    layers: list[tuple[object, np.ndarray, dict[str, Any]]] = [
-        (data[FACTOR].values[i], shares.factors[i], {"facecolor": colour})
-        for i, colour in zip(shown, style.colours_for(shown, factors))
-    ]
-    if len(shown) < factors:
-        others = np.delete(shares.factors, shown, axis=0).sum(axis=0)
-        layers.append((f"{factors - len(shown)} others", others, {"facecolor": style.OTHERS}))
-    layers.append(("unresolved", shares.unresolved, {"facecolor": "white"}))
-    if measure is kinds.FIRST:
-        hatched = {"facecolor": "white", "hatch": "xxx", "edgecolor": "0.45"}
-        layers.append(("interactions", shares.interactions, hatched))
+class _Layer(NamedTuple):
+    """One band of a stack."""
 
-    track, floor = Track(ax, data, dim), np.zeros(data.sizes[dim])
-    track.area(floor, floor + 1, color=style.MASKED, zorder=0)
-    for _, share, look in layers:
-        track.area(floor, floor + share, **look)
-        floor = floor + share
-    track.limit_values(0, 1, exactly=True)
-    track.value_axis.set_label_text("share of the variance")
-    handles = [Patch(**{"edgecolor": "0.45", **look}, linewidth=0.4) for _, _, look in layers]
-    style.legend_beside(ax, handles[::-1], [name for name, _, _ in layers][::-1])
+    name: object
+    share: np.ndarray
+    look: dict[str, Any]
 
-    notes = ["unresolved: sampling error, misfit or interactions"]
-    if np.isnan(floor).any():
-        notes.append("grey: too uncertain, or no variance")
-    if np.isnan(floor).all():
-        style.say_no_estimate(ax)
-    if shares.excess > 0.005:
-        notes.append(
-            f"scaled down where the estimates add up to as much as {1 + shares.excess:.2f}"
-        )
-    if (flagged := kinds.any_flag(data, measure).any(FACTOR)).any():
-        track.crosses(np.where(flagged, 1, np.nan), color="black", clip_on=False)
-    style.describe(ax, subject(data), notes=[*notes, *style.flag_notes(data, measure)])
+
+class _Curves:
+    """The same leading factors in each panel. `lines` and `stack` draw them, and give the notes."""
+
+    def __init__(
+        self,
+        data: xr.Dataset,
+        measure: Measure,
+        *,
+        dim: Hashable,
+        across: Hashable | None,
+        top: int,
+        ax: Sequence[Axes] | Axes | None,
+    ) -> None:
+        has_factors = FACTOR in data[measure.name].dims
+        if not has_factors:  # Such as q2, which is drawn as a lone factor.
+            data = data.drop_dims(FACTOR, errors="ignore").expand_dims({FACTOR: [measure.heading]})
+        self._data, self._measure, self._dim = data, measure, dim
+        self._shown = style.leading(measure.size(data), top)
+        self._names = list(data[FACTOR].values[self._shown])
+        self._colours = colours_of(data, self._names) if has_factors else ["black"]
+        self._aside = style.omitted(len(self._shown), data.sizes[FACTOR])
+        ruler = Ruler.along(data, dim)
+        wider, taller = (ruler.inches, 0) if ruler.downward else (0, ruler.inches)
+        beside = wider + style.legend_inches([*self._names, "interactions"])
+        self.sheet = Sheet(data, across, ax, size=(6.4, 4.2 + taller), beside=beside)
+
+    def describe(self, notes: list[str]) -> Figure:
+        return self.sheet.describe(aside=self._aside, notes=notes)
+
+    def lines(self, **look: Any) -> list[str]:
+        for ax, part in self.sheet:
+            handles = self._draw_lines(ax, part, look)
+        self.sheet.legend(handles, self._names)
+        data, measure = self._data, self._measure
+        notes = [style.with_intervals("estimates", data)] if measure.bounds(data) else []
+        return notes + style.flag_notes(data.isel({FACTOR: self._shown}), measure)
+
+    def _draw_lines(self, ax: Axes, data: xr.Dataset, look: dict[str, Any]) -> list[Any]:
+        measure = self._measure
+        values, flagged = data[measure.name], kinds.any_flag(data, measure)
+        track, handles = Track(ax, data, self._dim, lanes=len(self._shown)), []
+        for lane, (i, colour) in enumerate(zip(self._shown, self._colours)):
+            one: dict[Hashable, int] = {FACTOR: i}
+            pen: dict[str, Any] = {"lane": lane, "color": colour}
+            handles.append(track.line(values[one], **pen, **look))
+            if bounds := measure.bounds(data):
+                track.interval(bounds[0][one], bounds[1][one], **pen)
+            if flagged[one].any():
+                track.crosses(values[one].where(flagged[one]), **pen)
+        if values.isnull().all():
+            track.show_empty()
+        elif measure.bounded:  # One wild interval should not flatten the rest.
+            track.limit_values(-1.25 if measure.signed else -0.2, 1.25)
+        track.value_axis.set_label_text(style.axis_label(values))
+        return handles
+
+    def stack(self) -> list[str]:
+        excess, has_gaps = 0.0, False
+        for ax, part in self.sheet:
+            shares = Shares.of(part, self._measure, self._dim)
+            layers = self._layers(shares)
+            self._draw_stack(ax, part, layers)
+            excess = max(excess, shares.excess)
+            has_gaps |= bool(np.isnan(shares.unresolved).any())
+        handles = [Patch(**{"edgecolor": "0.45", **each.look}, linewidth=0.4) for each in layers]
+        self.sheet.legend(handles[::-1], [each.name for each in layers][::-1])
+        notes = ["unresolved: sampling error, misfit or interactions"]
+        if has_gaps:
+            notes.append("grey: too uncertain, or no variance")
+        if excess > 0.005:
+            notes.append(f"scaled down where the estimates add up to as much as {1 + excess:.2f}")
+        return notes + style.flag_notes(self._data, self._measure)
+
+    def _layers(self, shares: Shares) -> list[_Layer]:
+        layers = [
+            _Layer(name, shares.factors[i], {"facecolor": colour})
+            for i, name, colour in zip(self._shown, self._names, self._colours)
+        ]
+        if len(others := np.delete(shares.factors, self._shown, axis=0)):
+            layers.append(
+                _Layer(f"{len(others)} others", others.sum(axis=0), {"facecolor": OTHERS})
+            )
+        layers.append(_Layer("unresolved", shares.unresolved, {"facecolor": "white"}))
+        if self._measure is kinds.FIRST:
+            hatched = {"facecolor": "white", "hatch": "xxx", "edgecolor": "0.45"}
+            layers.append(_Layer("interactions", shares.interactions, hatched))
+        return layers
+
+    def _draw_stack(self, ax: Axes, data: xr.Dataset, layers: list[_Layer]) -> None:
+        track, floor = Track(ax, data, self._dim), np.zeros(data.sizes[self._dim])
+        track.area(floor, floor + 1, color=style.MASKED, zorder=0)
+        for layer in layers:
+            track.area(floor, floor + layer.share, **layer.look)
+            floor = floor + layer.share
+        track.limit_values(0, 1, exactly=True)
+        track.value_axis.set_label_text("share of the variance")
+        if np.isnan(floor).all():
+            style.say_no_estimate(ax)
+        if (flagged := kinds.any_flag(data, self._measure).any(FACTOR)).any():
+            track.crosses(np.where(flagged, 1, np.nan), color="black", clip_on=False)

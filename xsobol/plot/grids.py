@@ -1,6 +1,5 @@
 """Maps: indices over a grid, a section, or scattered points."""
 
-import textwrap
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
@@ -11,7 +10,8 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from xsobol.plot import style
+from xsobol.plot import lettering, style
+from xsobol.plot.colours import OTHERS, colours_of
 from xsobol.plot.surfaces import Surface
 from xsobol.reduce.outputs import Result
 from xsobol.reduce.results import FACTOR
@@ -20,7 +20,8 @@ from xsobol.summary.kinds import Measure
 from xsobol.summary.selection import chosen_measure, one_output, select, subject
 
 _PANELS = 12
-_LETTERS_ALONG_A_BAR = 32
+_TIED = 1e-9
+"""Indices that differ by less than this share of their size differ by rounding alone."""
 
 
 def maps(
@@ -116,7 +117,11 @@ class _Panels:
         if values.isnull().any():
             self._notes.append(f"{self._surface.empty_look[0]}: {style.NO_ESTIMATE}")
         self._whole = style.fill_their_figure(axes)
-        self._axes, self._columns = (axes, 0) if axes else style.panels(count, self._surface.shape)
+        self._axes, self._columns = (
+            (axes, 0)
+            if axes
+            else style.panels(count, self._surface.shape, margins=self._surface.inches_for_names)
+        )
         for unused in self._axes[count:]:
             unused.set_axis_off()
 
@@ -132,11 +137,14 @@ class _Panels:
         figure = style.figure_of(self._axes[0])
         if is_first:
             self._label(values)
-            label = textwrap.fill(style.axis_label(values), _LETTERS_ALONG_A_BAR)
-            figure.colorbar(coloured, ax=self._axes, label=label, extend=self._extend, shrink=0.9)
+            bar = figure.colorbar(coloured, ax=self._axes, extend=self._extend, shrink=0.9)
+            bar.set_label(style.axis_label(values))
+            lettering.space_ticks(bar.ax.yaxis)
         style.describe_panels(
             self._axes, data, aside=self._aside, notes=self._notes, whole=self._whole
         )
+        if is_first:
+            lettering.wrap(bar.ax.yaxis.label, lettering.size_of(bar.ax)[1])
         return figure
 
     def _label(self, values: xr.DataArray) -> None:
@@ -144,7 +152,9 @@ class _Panels:
         count, columns = len(self._selections), self._columns
         for i, (ax, selection) in enumerate(zip(self._axes, self._selections)):
             if selection:
-                ax.set_title(style.text(values[FACTOR].values[selection[FACTOR]]), size="medium")
+                ax.set_title(
+                    lettering.texts(values[FACTOR].values)[selection[FACTOR]], size="medium"
+                )
             bottom, left = (i + columns >= count, i % columns == 0) if columns else (True, True)
             self._surface.frame(ax, bottom=bottom, left=left)
 
@@ -166,6 +176,7 @@ def dominant(
 ) -> Figure:
     """A map of the factor with the largest index in each cell.
 
+    A cell has none if its largest indices tie, or none is above 0, and is then white.
     Dots mark the cells where the leader's interval overlaps another factor's. Crosses mark those
     where its interval is doubtful, the fit is poor, or its value is within the noise.
 
@@ -198,38 +209,48 @@ def dominant(
     factors = xr.DataArray(np.arange(size.sizes[FACTOR]), dims=FACTOR)
     has_estimate = size.notnull().any(FACTOR)
     leader = size.fillna(-np.inf).reduce(np.argmax, FACTOR)
-    leads = (leader == factors) & has_estimate
+    largest = size.max(FACTOR)
+    has_leader = (largest > 0) & ((size >= largest * (1 - _TIED)).sum(FACTOR) == 1)
+    leads = (leader == factors) & has_leader
     wins = leads.sum(dims)
     shown = [i for i in style.leading(wins, top) if wins[i]]
     code_of = np.full(len(factors), len(shown))
     code_of[shown] = range(len(shown))
-    codes = leader.copy(data=code_of[leader.values]).where(has_estimate)
-    colours = [*style.colours_for(shown, len(factors)), style.OTHERS]
+    codes = leader.copy(data=code_of[leader.values])
+    codes = codes.where(has_leader, len(shown) + 1).where(has_estimate)
+    names = list(size[FACTOR].values[shown])
+    colours = [*colours_of(data, names), OTHERS, "white"]
+    names += ["others", "no leader"]
 
     surface = Surface(data, dims, ax)
-    figure, ax = style.canvas(ax, (7, 1.4 + 4 * min(surface.shape, 1)))
+    wider, taller = surface.inches_for_names
+    height = 1.8 + max(2.2, 4 * min(surface.shape, 1)) + taller
+    figure, ax = style.canvas(ax, (5.6 + wider + style.legend_inches(names), height))
     scale = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(colours) - 0.5}
     coloured = surface.draw(ax, codes, **scale)[0]
     flagged = (leads & kinds.any_flag(data, measure)).any(FACTOR)
-    notes = style.flag_notes(data, measure) if surface.mark(ax, flagged, coloured, "x") else []
+    surface.mark(ax, flagged, coloured, "x")
+    of_leaders = data.assign({measure.name: data[measure.name].where(leads)})
+    notes = style.flag_notes(of_leaders, measure)
     if bounds := kinds.trusted_bounds(data, measure):
         rivals = ~leads & size.notnull().any(dims)  # An emulator has no estimate for a seed.
         low, high = bounds
         is_clear = low.where(leads, -np.inf).max(FACTOR) > high.where(rivals, -np.inf).max(FACTOR)
-        unclear = has_estimate & ~flagged & ~is_clear
+        unclear = has_leader & ~flagged & ~is_clear
         if surface.mark(ax, unclear, coloured, "o"):
             notes.insert(0, "dots: the leader is not clear of the runner-up")
     else:
         notes.append("without intervals, near ties are not marked")
     surface.frame(ax)
 
-    names = list(size[FACTOR].values[shown])
-    if (codes == len(shown)).any():
-        names.append("others")
-    handles = [Patch(color=colour) for colour in colours[: len(names)]]
+    used = [code for code in range(len(colours)) if (codes == code).any()]
+    names = [names[code] for code in used]
+    handles = [Patch(facecolor=colours[code], edgecolor="0.45", linewidth=0.4) for code in used]
+    if (has_estimate & ~has_leader).any():
+        notes.append("no leader: the largest indices tie, or none is above 0")
     if not has_estimate.all():
         names, handles = [*names, style.NO_ESTIMATE], [*handles, Patch(**surface.empty_look[1])]
     style.legend_beside(ax, handles, names)
-    largest = f"largest {data[measure.name].attrs.get('long_name', measure.name)}"
-    style.describe(ax, ": ".join(filter(None, [subject(data), largest])), notes=notes)
+    what = f"largest {data[measure.name].attrs.get('long_name', measure.name)}"
+    style.describe(ax, ": ".join(filter(None, [subject(data), what])), notes=notes)
     return figure

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator
 
-from xsobol.plot import style
+from xsobol.plot import lettering, style
 from xsobol.summary import layout
 
-_LETTERS_PER_TICK = 6
+_LETTERS_PER_INCH = 8
 _ROOM_FOR_A_NAME = 2.5
 """So many turned names fit in the room of one tick with a number."""
 
@@ -47,10 +47,15 @@ class Ruler:
         return cls(
             positions=np.arange(len(index)),
             title=title,
-            names=[style.text(label) for label in index],
+            names=lettering.texts(index),
             continuous=continuous,
             downward=downward,
         )
+
+    @property
+    def inches(self) -> float:
+        """The room that its names need, if they are turned."""
+        return max(0, lettering.inches_for(self.names or ()) - 0.5)
 
     def mark(self, axis: Axis, ticks: int) -> None:
         """Title the axis and give it about so many ticks."""
@@ -61,25 +66,23 @@ class Ruler:
             locator = matplotlib.dates.AutoDateLocator(minticks=2, maxticks=ticks + 3)
             axis.set_major_locator(locator)
             axis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
+            axis.labelpad = 14  # The year and month may stand between the ticks and the title.
         else:
             is_whole = self.positions.dtype.kind != "f"
             axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10], integer=is_whole))
-            plainly = ScalarFormatter(useOffset=False)  # Northings read 4512000, not 4.512 and 1e6.
-            plainly.set_powerlimits((-5, 9))
-            axis.set_major_formatter(plainly)
         if self.downward and axis is axis.axes.yaxis:  # type: ignore[union-attr]
             axis.set_inverted(True)
 
     def _mark_names(self, axis: Axis, names: list[str], ticks: int) -> None:
+        ax: Any = axis.axes
         most = ticks if self.continuous else int(ticks * _ROOM_FOR_A_NAME)
         step = -(-len(names) // most)
         shown = names[::step]
-        is_crowded = len(shown) * (1 + max(map(len, shown))) > _LETTERS_PER_TICK * (ticks + 1)
-        turned: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-        is_across = axis is axis.axes.xaxis  # type: ignore[union-attr]
-        axis.set_ticks(
-            self.positions[::step], shown, **(turned if is_across and is_crowded else {})
-        )
+        letters = _LETTERS_PER_INCH * lettering.size_of(ax)[0] / 72
+        is_crowded = len(shown) * (1 + max(map(len, shown))) > letters
+        axis.set_ticks(self.positions[::step], shown)
+        if is_crowded and axis is ax.xaxis:
+            axis.set_tick_params(labelrotation=90)
 
 
 class Track:
@@ -100,6 +103,8 @@ class Track:
         is_numeric = positions.dtype.kind in "iuf" and len(positions) > 2
         if is_numeric and positions[0] > 0 and np.median(positions) < positions[-1] / 8:
             (ax.set_yscale if self._down else ax.set_xscale)("log")
+            is_short = positions[-1] < 300 * positions[0]
+            along.set_major_locator(LogLocator(subs=(1, 2, 5) if is_short else (1,)))
         if self._joined:
             (ax.set_ymargin if self._down else ax.set_xmargin)(0)
 

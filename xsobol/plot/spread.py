@@ -1,26 +1,34 @@
 """The output's own uncertainty along one dim."""
 
+from collections.abc import Hashable, Sequence
+from typing import Any
+
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from xsobol.ensemble.uncertainty import QUANTILE
 from xsobol.plot import style
-from xsobol.plot.rulers import Track
+from xsobol.plot.rulers import Ruler, Track
+from xsobol.plot.sheets import Sheet
 from xsobol.reduce.outputs import Result
-from xsobol.summary.selection import one_output, select, subject
+from xsobol.summary.selection import one_output, select_by_scenario
 
 _QUANTILES, _MEAN = "output_quantiles", "output_mean"
+_SLATE = "#46596B"
+"""No factor has this colour."""
 
 
-def band(spread: Result, *, ax: Axes | None = None) -> Figure:
+def band(spread: Result, *, ax: Sequence[Axes] | Axes | None = None) -> Figure:
     """The output's mean, and bands between its quantiles, along its one cell dim.
 
     The quantiles are paired from the outside in, and a middle one is drawn as a line.
 
     Args:
-        spread: Of `uncertainty`, with one cell dim, such as time.
-        ax: Where to draw; by default a new figure.
+        spread: Of `uncertainty`, with one cell dim, such as time. A further short one, such as
+            a scenario, gives a panel for each label.
+        ax: Where to draw, with an Axes for each panel; by default a new figure.
 
     Returns:
         The figure.
@@ -39,11 +47,21 @@ def band(spread: Result, *, ax: Axes | None = None) -> Figure:
     dataset = one_output(spread)
     if _QUANTILES not in dataset:
         raise ValueError("band draws the output's own spread. Pass it uncertainty(outputs).")
-    data, (dim,) = select(dataset, [_QUANTILES, _MEAN], cell_dims=1, own=[QUANTILE])
+    names = [_QUANTILES, _MEAN]
+    data, (dim,), across = select_by_scenario(dataset, names, cell_dims=1, own=[QUANTILE])
+    turned = Ruler.along(data, dim).inches
+    sheet = Sheet(data, across, ax, size=(6.4, 4 + turned), beside=1.6)
+    for panel, part in sheet:
+        drawn = _draw(panel, part, dim)
+    sheet.legend(list(drawn.values()), list(drawn))
+    return sheet.describe(aside="", notes=[])
+
+
+def _draw(ax: Axes, data: xr.Dataset, dim: Hashable) -> dict[str, Any]:
+    """Gives what is drawn, by its name in the legend."""
     quantiles = data[_QUANTILES].sortby(QUANTILE).transpose(QUANTILE, dim)
     percents = [f"{100 * level:g}%" for level in quantiles[QUANTILE].values]
-    figure, ax = style.canvas(ax, (8, 4))
-    track, colour, drawn = Track(ax, data, dim), style.COLOURS[0], {}
+    track, colour, drawn = Track(ax, data, dim), _SLATE, {}
     pairs = len(percents) // 2
     for i, alpha in zip(range(pairs), np.linspace(0.2, 0.45, pairs)):
         area = track.interval(quantiles[i], quantiles[-1 - i], color=colour, alpha=alpha)
@@ -55,6 +73,4 @@ def band(spread: Result, *, ax: Axes | None = None) -> Figure:
     if data[_MEAN].isnull().all():
         track.show_empty()
     track.value_axis.set_label_text(style.output_label(data, data[_MEAN]))
-    style.legend_beside(ax, list(drawn.values()), list(drawn))
-    style.describe(ax, subject(data))
-    return figure
+    return drawn

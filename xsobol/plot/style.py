@@ -1,25 +1,25 @@
-"""What the pictures share: colours, titles and notes, and the choice of factors to show."""
+"""What the pictures share: titles and notes, and the choice of factors to show."""
 
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from xsobol.plot import lettering
+from xsobol.plot.colours import COLOURS as COLOURS
+from xsobol.plot.colours import MASKED as MASKED
+from xsobol.plot.lettering import literal
+from xsobol.plot.lettering import text as text
 from xsobol.reduce.results import FACTOR
 from xsobol.refusals import require_count
-from xsobol.summary.kinds import Measure, raised_flags
-from xsobol.summary.selection import DEGREES, label_text, subject
+from xsobol.summary.kinds import Measure, raised_flags, rests_on_few_cells
+from xsobol.summary.selection import DEGREES, subject
 
-# Okabe and Ito's palette, which people with any common colour blindness can tell apart.
-COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
-_MORE_COLOURS = (*COLOURS, *plt.colormaps["tab20b"](np.r_[0:20:4, 2:20:4, 3:20:4]).tolist())
-OTHERS = "#8C8C8C"
-MASKED = "#E4E4E4"
 HATCHED: dict[str, Any] = {
     "facecolor": MASKED,
     "edgecolor": "0.68",
@@ -28,24 +28,25 @@ HATCHED: dict[str, Any] = {
 }
 NOTE: dict[str, Any] = {"fontsize": "small", "color": "0.35"}
 NO_ESTIMATE = "no estimate"
-_LONGEST_NAME = 32
-_LETTERS_PER_INCH = 12
+_NAMES_IN_A_COLUMN = 12
+_NARROWEST_NOTE = 144
+"""In points. A note under a narrower panel would grow very tall."""
 
 
-def _literal(words: str) -> str:
-    """Text that matplotlib will not take for mathematics."""
-    return words.replace("$", r"\$")
-
-
-def text(label: object) -> str:
-    """A name or label, short enough for an axis."""
-    name = label_text(label)
-    return _literal(name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…")
+def with_units(name: object, units: object) -> str:
+    return literal(
+        str(name) if units in (None, "", "1") else f"{name} [{DEGREES.get(str(units), units)}]"
+    )
 
 
 def axis_label(values: xr.DataArray) -> str:
-    name, units = str(values.attrs.get("long_name", values.name)), values.attrs.get("units", "1")
-    return _literal(name if units == "1" else f"{name} [{DEGREES.get(units, units)}]")
+    return with_units(values.attrs.get("long_name", values.name), values.attrs.get("units"))
+
+
+def input_label(table: pd.DataFrame, name: str) -> str:
+    """For an axis of an input's values. `table` is an emulator's."""
+    long_names, units = (table.attrs.get(key, {}) for key in ("long_name", "units"))
+    return with_units(long_names.get(name, name), units.get(name))
 
 
 def output_label(data: xr.Dataset, values: xr.DataArray) -> str:
@@ -53,11 +54,7 @@ def output_label(data: xr.Dataset, values: xr.DataArray) -> str:
     return axis_label(values.assign_attrs(long_name=data.attrs.get("output", "output")))
 
 
-def wrapped(words: str, inches: float) -> str:
-    return _literal(textwrap.fill(words, max(24, int(inches * _LETTERS_PER_INCH))))
-
-
-def canvas(ax: Axes | None, size: tuple[float, float]) -> tuple[Figure, Axes]:
+def canvas(ax: Sequence[Axes] | Axes | None, size: tuple[float, float]) -> tuple[Figure, Axes]:
     if ax is None:
         ax = plt.subplots(figsize=size, layout="constrained")[1]
     if not isinstance(ax, Axes):
@@ -72,11 +69,20 @@ def figure_of(ax: Axes) -> Figure:
     return parent.figure
 
 
-def panels(count: int, shape: float = 0.85, **options: Any) -> tuple[list[Axes], int]:
-    """A new figure's Axes, whose heights are `shape` times their widths, and its columns."""
-    columns = count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
+def columns_for(count: int) -> int:
+    return count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
+
+
+def panels(
+    count: int, shape: float = 0.85, *, margins: tuple[float, float] = (0, 0), **options: Any
+) -> tuple[list[Axes], int]:
+    """A new figure's Axes, whose heights are `shape` times their widths, and its columns.
+
+    `margins` are the further inches of width and height that long labels need.
+    """
+    columns = columns_for(count)
     rows, width = -(-count // columns), 4.2 if count == 1 else 2.5
-    size = (width * columns + 1.7, (width * shape + 0.35) * rows + 1)
+    size = (width * columns + 1.7 + margins[0], (width * shape + 0.5) * rows + 1 + margins[1])
     _, grid = plt.subplots(
         rows, columns, figsize=size, layout="compressed", squeeze=False, **options
     )
@@ -101,53 +107,64 @@ def omitted(shown: int, factors: int) -> str:
     return f"the leading {shown} of {factors} factors" if shown < factors else ""
 
 
-def _inches(ax: Axes) -> float:
-    return ax.get_position(original=True).width * figure_of(ax).get_figwidth()
-
-
 def describe(ax: Axes, title: str, *, aside: str = "", notes: Sequence[str] = ()) -> None:
-    """Write a title above the Axes, a small aside under that, and notes below the Axes."""
-    ax.set_title(wrapped(title, _inches(ax)) + "\n" * bool(title and aside), fontsize="medium")
-    ax.set_title(aside, loc="right", **NOTE)
+    """Write a title above the Axes, a small aside under that, and notes below the Axes.
+
+    Every picture ends with this or `describe_panels`, which also fit its other text to its size.
+    """
+    ax.set_title(literal(title), fontsize="medium")
+    lettering.settle([ax])
+    if aside:
+        under_title = ax.set_title(aside, loc="right", **NOTE)
+        lettering.wrap(under_title, lettering.size_of(ax)[0])
+        lines = 1 + under_title.get_text().count("\n")
+        ax.title.set_text(ax.get_title() + "\n" * lines * bool(title))
     _footnote(ax, notes)
 
 
 def _footnote(ax: Axes, notes: Sequence[str]) -> None:
     if notes:
-        words = wrapped("; ".join(notes), 1.2 * _inches(ax))
         # Cartopy hides the axis, and may write its own labels in that place.
         under, gap = (ax.xaxis.label, 5) if ax.xaxis.get_visible() else (ax, 20)
-        ax.annotate(
+        words = literal("; ".join(notes))
+        note = ax.annotate(
             words, (0, 0), (0, -gap), (ax.transAxes, under), "offset points", va="top", **NOTE
         )
+        lettering.wrap(note, max(lettering.size_of(ax)[0], _NARROWEST_NOTE))
 
 
 def describe_panels(
     axes: Sequence[Axes], data: xr.Dataset, *, aside: str, notes: Sequence[str], whole: bool
 ) -> None:
     """Write the title and notes on the figure if the panels are the `whole` of it."""
-    figure, title = figure_of(axes[0]), "; ".join(filter(None, [subject(data), aside]))
+    figure, title = figure_of(axes[0]), literal("; ".join(filter(None, [subject(data), aside])))
     if whole:
-        figure.suptitle(wrapped(title, figure.get_figwidth() - 1), fontsize="medium")
-        figure.supxlabel(wrapped("; ".join(notes), figure.get_figwidth()), **NOTE)
-        return
-    first = axes[0]
-    above = (first.transAxes, first.title)
-    words = wrapped(title, 1.2 * _inches(first))
-    first.annotate(
-        words, (0.5, 1), (0, 3), above, "offset points", ha="center", va="bottom", **NOTE
-    )
-    _footnote(first, notes)
+        width = 72 * figure.get_figwidth() - 20
+        lettering.wrap(figure.suptitle(title, fontsize="medium"), width)
+        lettering.wrap(figure.supxlabel(literal("; ".join(notes)), **NOTE), width)
+    lettering.settle(axes)
+    if not whole:
+        first = axes[0]
+        above = (first.transAxes, first.title)
+        heading = first.annotate(
+            title, (0.5, 1), (0, 3), above, "offset points", ha="center", va="bottom", **NOTE
+        )
+        lettering.wrap(heading, lettering.size_of(first)[0])
+        _footnote(first, notes)
 
 
 def flag_notes(data: xr.Dataset, measure: Measure) -> list[str]:
-    """What the crosses in a picture of this measure mean, if it has any."""
+    """What the crosses in a picture of this measure mean, and if a few cells rule it."""
     words = " or ".join(flag.words for flag in raised_flags(data, measure))
-    return [f"crosses: {words}"] if words else []
+    notes = [f"crosses: {words}"] if words else []
+    if (is_narrow := rests_on_few_cells(data)).any():
+        share = "" if is_narrow.all() else f"in {float(is_narrow.mean()):.0%} of these, "
+        notes.append(f"{share}a few of the pooled cells hold most of the variance")
+    return notes
 
 
 def say_no_estimate(ax: Axes) -> None:
-    words = f"{NO_ESTIMATE}: the output is constant, or the runs are too few"
+    words = f"{NO_ESTIMATE}:\nthe output is constant,\nor the runs are too few"
     ax.text(0.5, 0.5, words, transform=ax.transAxes, ha="center", va="center", **NOTE)
 
 
@@ -168,13 +185,6 @@ def leading_for_panels(
     return leading(values, top)[: len(axes) if axes else None]
 
 
-def colours_for(shown: Sequence[int] | np.ndarray, factors: int) -> list[Any]:
-    """A factor keeps its colour from picture to picture, as long as there are enough for all."""
-    if factors <= len(COLOURS):
-        return [COLOURS[i] for i in shown]
-    return [_MORE_COLOURS[rank % len(_MORE_COLOURS)] for rank in range(len(shown))]
-
-
 def with_intervals(label: str, data: xr.Dataset) -> str:
     has_intervals = "confidence" in data.attrs and any(str(n).endswith("_ci") for n in data)
     return (
@@ -182,10 +192,19 @@ def with_intervals(label: str, data: xr.Dataset) -> str:
     )
 
 
+def _legend_columns(names: Sequence[object]) -> int:
+    return max(1, -(-len(names) // _NAMES_IN_A_COLUMN))
+
+
+def legend_inches(names: Sequence[object]) -> float:
+    return _legend_columns(names) * (0.7 + lettering.inches_for(lettering.texts(names)))
+
+
 def legend_beside(ax: Axes, handles: Sequence[Any], names: Sequence[object]) -> None:
     ax.legend(
         handles,
-        [text(name) for name in names],
+        lettering.texts(names),
+        ncols=_legend_columns(names),
         loc="upper left",
         bbox_to_anchor=(1.01, 1),
         frameon=False,

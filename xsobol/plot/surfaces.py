@@ -61,6 +61,12 @@ class Surface:
         return float(np.clip(self._aspect * _span(self._y) / _span(self._x), 0.4, 1.4))
 
     @property
+    def inches_for_names(self) -> tuple[float, float]:
+        """The further width and height that a figure needs for long labels."""
+        across, up = self._rulers
+        return up.inches, across.inches
+
+    @property
     def empty_look(self) -> tuple[str, dict[str, Any]]:
         """How cells without a value appear. A grid on cartopy's Axes lets its map show through."""
         if self._placing and self.is_grid:
@@ -78,7 +84,7 @@ class Surface:
             ruler.mark(axis, ticks=4 if axis is ax.xaxis else 5)
             if not is_outer:
                 axis.set_label_text("")
-                axis.set_major_formatter("")
+                axis.set_tick_params(label1On=False)
         ax.tick_params(labelsize="small")
         if self._aspect:
             ax.set_aspect(self._aspect)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from xsobol.array_types import Array, NamedArrays
+from xsobol.reduce import concentration
 from xsobol.reduce.intervals import Statistic
 from xsobol.reduce.reduction import Findings, Poolable
 
@@ -20,6 +21,7 @@ Parts = dict[tuple[int, int, str, str], Array]
 
 _COUNTS = ("n_valid", "n_complete")
 _PLAIN_MEANS = ("output_mean", "output_variance")
+_CONCENTRATION = "concentration"
 _NO_CELL = np.iinfo(np.int64).max
 
 
@@ -93,6 +95,8 @@ class Pooling:
                     parts[name, "sum"] += np.where(np.isnan(values) & (weights > 0), np.nan, 0)
             else:
                 add_mean(name, values, weights * variance[0, 0])
+        has_index = np.isfinite(next(iter(found.statistics.values())).values[0]).any(axis=0)
+        parts[_CONCENTRATION, "terms"] = concentration.terms(weights * variance[0, 0] * has_index)
         return parts
 
     @staticmethod
@@ -107,6 +111,8 @@ class Pooling:
             statistics, extras = findings[i][j].statistics, findings[i][j].extras
             if role == "least":
                 extras[name] = np.where(part == _NO_CELL, 0, part)
+            elif role == "terms":
+                extras |= concentration.counts(part)
             elif role == "sum":
                 mean = part / parts[i, j, name, "weight"]
                 extras[name] = mean > 0.5 if name == "heavy_tailed" else mean

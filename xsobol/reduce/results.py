@@ -1,5 +1,6 @@
 """The names, dims and attributes of every result variable."""
 
+import json
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -42,6 +43,10 @@ FIELDS = {
     "heavy_tailed": Field(
         (), "a few runs dominate, so intervals may be too narrow", by_estimator=False
     ),
+    "cells_pooled": Field((), "pooled cells that vary", by_estimator=False),
+    "cells_effective": Field(
+        (), "number of equal cells that the pooled ones count for", by_estimator=False
+    ),
     "mu": Field((FACTOR,), "mean elementary effect", "{}"),
     "mu_star": Field((FACTOR,), "mean absolute elementary effect", "{}"),
     "sigma": Field((FACTOR,), "standard deviation of the elementary effects", "{}"),
@@ -74,6 +79,11 @@ def without_intervals(result: xr.Dataset) -> xr.Dataset:
     return kept
 
 
+def recorded_factors(result: xr.Dataset) -> list[str]:
+    """All the analysis's factors in the order of the alphabet, also after a selection of them."""
+    return json.loads(result.attrs.get("factors", "[]"))
+
+
 def label(
     arrays: Mapping[str, Any],
     output: xr.DataArray,
@@ -101,7 +111,13 @@ def label(
     dropped = [dim for dim in output.dims if dim not in cells]
     kept = output.coords.to_dataset().drop_dims(dropped, errors="ignore").coords
     subject = output.attrs.get("long_name", output.name)
-    record = {**attrs, "output": subject and str(subject), "xsobol_version": __version__}
+    factors = json.dumps(sorted(map(str, coords[FACTOR]))) if FACTOR in coords else None
+    record = {
+        "factors": factors,
+        **attrs,
+        "output": subject and str(subject),
+        "xsobol_version": __version__,
+    }
     result = xr.Dataset(variables, kept, {k: v for k, v in record.items() if v is not None})
     labels = {**coords, BOUND: ["low", "high"]}
     return result.assign_coords(

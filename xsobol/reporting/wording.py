@@ -104,7 +104,7 @@ _NAMES = {
     "xsobol_version": "Version of xsobol",
     "seed": "Sampler's seed",
 }
-_SHOWN_ELSEWHERE = ("output", "distributions", "doubt")
+_SHOWN_ELSEWHERE = ("output", "factors", "distributions", "doubt")
 _SWITCHES = {
     # The row's name, and its words for 0 and for 1.
     "rank": ("Analysed", "the output's values", "the output's ranks"),

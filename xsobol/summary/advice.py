@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from xsobol.reduce.concentration import EFFECTIVE, POOLED
 from xsobol.reduce.intervals import FEW_ITERATIONS
 from xsobol.reduce.results import FACTOR
 from xsobol.refusals import listing
@@ -21,7 +22,12 @@ def warnings_about(overall: xr.Dataset) -> list[str]:
     main = kinds.kind_of(overall).main
     if overall[main.name].isnull().all():
         return ["There are no indices: the output is constant, or too few of its runs are finite."]
-    return [*_sample_size(overall), *_precision(overall), *_flags(overall, main)]
+    return [
+        *_sample_size(overall),
+        *_precision(overall),
+        *_flags(overall, main),
+        *_few_cells(overall),
+    ]
 
 
 def _is_pick_freeze(overall: xr.Dataset) -> bool:
@@ -93,6 +99,17 @@ def _power_of_two(at_least: float) -> int:
     return 2 ** int(np.ceil(np.log2(at_least)))
 
 
+def _few_cells(overall: xr.Dataset) -> Iterator[str]:
+    if kinds.rests_on_few_cells(overall).any():
+        yield (
+            f"A few cells hold most of the variance: the {int(overall[POOLED].max()):,} pooled "
+            f"cells count for as much as {float(overall[EFFECTIVE].min()):,.0f} equal ones. "
+            "Another factor may lead in most cells. To weight the cells equally, take v, the "
+            "output_variance of the result without aggregate, and pass "
+            "weights=(1 / v).where(v > 0, 0)."
+        )
+
+
 def _in_doubt(overall: xr.Dataset) -> str:
     return "intervals" if _is_pick_freeze(overall) else "results"
 
@@ -131,7 +148,7 @@ def _flags(overall: xr.Dataset, main: kinds.Measure) -> Iterator[str]:
             "No factor is above the noise. Check that the inputs and outputs list the members in "
             "the same order, or add members."
         )
-    if np.any(overall.get(kinds.HEAVY_TAILED, 0) == 1):
+    if kinds.HEAVY_TAIL in raised:
         remedy = "Raise n" if _is_pick_freeze(overall) else "Rank the inputs with pawn"
         yield (
             f"A few runs hold much of the variance, so the intervals may be too narrow. {remedy}, "

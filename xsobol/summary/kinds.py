@@ -6,11 +6,14 @@ from math import inf
 
 import xarray as xr
 
+from xsobol.reduce.concentration import EFFECTIVE, POOLED
 from xsobol.reduce.results import BOUND
 from xsobol.refusals import listing
 
 POOR_FIT = 0.5
 """A fit is poor where it explains less than this share of the variance."""
+_FEW_CELLS = 0.1
+"""A pooled result rests on few cells if it has fewer effective ones than this share of all."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,10 +200,11 @@ POOR_REGRESSION = Flag(
     variable=R2.name, test=_is_poor, words=f"poor fit (r2 < {POOR_FIT})", column="poor_fit"
 )
 WITHIN_NOISE = Flag(variable="above_noise", test=_is_false, words="within the noise")
-FLAGS = (DOUBTFUL, POOR_EMULATOR, POOR_REGRESSION, WITHIN_NOISE)
+HEAVY_TAIL = Flag(variable="heavy_tailed", test=_is_true, words="heavy tail")
+FLAGS = (DOUBTFUL, POOR_EMULATOR, POOR_REGRESSION, WITHIN_NOISE, HEAVY_TAIL)
 
-NOISE_FLOOR, HEAVY_TAILED, SIGNED, N_VALID = "noise_floor", "heavy_tailed", "signed", "n_valid"
-QUALIFIERS = (NOISE_FLOOR, *(flag.variable for flag in FLAGS), HEAVY_TAILED, SIGNED, N_VALID)
+NOISE_FLOOR, SIGNED, N_VALID = "noise_floor", "signed", "n_valid"
+QUALIFIERS = (NOISE_FLOOR, *(flag.variable for flag in FLAGS), SIGNED, N_VALID, POOLED, EFFECTIVE)
 """The variables that say how far to trust the measures, and so stay with them."""
 
 
@@ -235,6 +239,13 @@ def trusted_bounds(
         if flag.voids_interval:
             is_known = is_known & ~where
     return low.where(is_known, -inf), high.where(is_known, inf)
+
+
+def rests_on_few_cells(result: xr.Dataset) -> xr.DataArray:
+    """Where a few of the pooled cells hold most of the variance, and so decide the indices."""
+    if EFFECTIVE not in result or POOLED not in result:
+        return xr.DataArray(False)
+    return result[EFFECTIVE] < _FEW_CELLS * result[POOLED]
 
 
 def fit_of(result: xr.Dataset) -> Measure | None:

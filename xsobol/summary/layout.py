@@ -13,6 +13,9 @@ _TIME_NAMES = {"time", "t", "date", "day", "week", "month", "year", "hour", "ste
 _DOWNWARD_NAMES = {"depth", "plev", "pressure", "layer", "levgrnd", "levsoi"}
 _VERTICAL_NAMES = {"z", "height", "altitude", "elevation", "level", "lev"}
 _THING_NAMES = {"station", "site", "gauge", "node", "well", "basin", "link", "id", "column"}
+_SCENARIO_NAMES = {"scenario", "region", "experiment", "policy", "ssp", "rcp", "case"}
+MOST_SCENARIOS = 12
+_MOST_SCENARIOS_ON_A_SCALE = 4
 _LENGTH_UNITS = {"m", "km", "metre", "metres", "meter", "meters", "ft"}
 _DURATION_UNITS = {"days": "D", "hours": "h", "minutes": "m", "seconds": "s"}
 
@@ -129,7 +132,11 @@ def is_continuous(data: Labelled, dim: Hashable) -> bool:
         return True
     index = data.get_index(dim)
     names = {word.removesuffix("s") for word in _words(dim)}
-    if names & _THING_NAMES or "cf_role" in data[dim].attrs or are_points(data, dim):
+    if (
+        names & (_THING_NAMES | _SCENARIO_NAMES)
+        or "cf_role" in data[dim].attrs
+        or are_points(data, dim)
+    ):
         return False
     if isinstance(index, pd.IntervalIndex):
         return True
@@ -143,6 +150,24 @@ def map_dims(data: Labelled, dims: Sequence[Hashable]) -> tuple[Hashable, ...]:
     if places := all_places(data, timeless):
         return places[0].dims
     return tuple(timeless[-2:]) if len(timeless) >= 2 else ()
+
+
+def scenario_dim(data: Labelled, dims: Sequence[Hashable]) -> Hashable | None:
+    """The shortest of the dims that holds a few unrelated cases, such as scenarios or regions.
+
+    Beside time alone, a very short dim is one whatever its labels, as a map would be a few stripes.
+    """
+    timeless = [dim for dim in dims if not is_time(data, dim)]
+    on_map = {dim for places in all_places(data, timeless) for dim in places.dims}
+    is_beside_time = len(timeless) == 1 < len(dims)
+    found = [
+        dim
+        for dim in timeless
+        if dim not in on_map and data.sizes[dim] <= MOST_SCENARIOS
+        if not is_continuous(data, dim)
+        or (is_beside_time and data.sizes[dim] <= _MOST_SCENARIOS_ON_A_SCALE)
+    ]
+    return min(found, key=lambda dim: data.sizes[dim], default=None)
 
 
 def is_grid_mapping(label: xr.DataArray) -> bool:

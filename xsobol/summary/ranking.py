@@ -1,5 +1,6 @@
 """`table`: the factors in order of importance, for any kind of result."""
 
+from collections.abc import Hashable
 from numbers import Real
 
 import numpy as np
@@ -12,9 +13,16 @@ from xsobol.reduce.results import FACTOR
 from xsobol.summary import kinds
 from xsobol.summary.advice import warnings_about
 from xsobol.summary.kinds import TOTAL, Measure
-from xsobol.summary.selection import chosen_measure, one_output, select
+from xsobol.summary.selection import (
+    chosen_measure,
+    one_output,
+    select,
+    select_by_scenario,
+    selection_text,
+)
 
 THRESHOLD = 0.01
+_MOST_SCENARIOS = 50
 
 
 def table(
@@ -30,22 +38,25 @@ def table(
 
     Args:
         result: Of `analyze`, `screen`, `regress`, `correlation_ratio`, `pawn`, `delta` or an
-            emulator, with its cells selected or pooled by `aggregate`. A lazy one is computed.
+            emulator, with its cells selected or pooled by `aggregate`. One short dim may be left,
+            such as a scenario or a region, and is ranked label by label. A lazy result is computed.
         index: The variable to rank by. The default follows the result: `total_order`,
             `mu_star`, the size of `src`, and so on.
         threshold: The share of the variance under which a factor can be fixed; by default 0.01.
 
     Returns:
-        A DataFrame indexed by factor, or for a DataTree by output and factor. It has each measure
-        with its interval (`total_order`, `total_order_low`, `total_order_high`), `rank`, and the
-        result's flags, such as `doubtful`, `poor_fit` or `above_noise`. Intervals add `best_rank`
-        and `worst_rank`. Those of totals add `fixable`, unless the inputs are correlated.
+        A DataFrame indexed by factor, after the output of a DataTree and the label of a short dim.
+        It has each measure with its interval (`total_order`, `total_order_low`,
+        `total_order_high`), `rank`, and the result's flags, such as `doubtful`, `poor_fit` or
+        `above_noise`. Intervals add `best_rank` and `worst_rank`. Those of totals add `fixable`,
+        unless the inputs are correlated.
 
     Raises:
-        ValueError: If the result still has cell dims, or `threshold` cannot apply to it.
+        ValueError: If the result has other dims, or `threshold` cannot apply to it.
 
     Warns:
-        UserWarning: Of lost iterations, wide or doubtful intervals and poor fits, with a remedy.
+        ResultWarning: Of lost runs, wide or doubtful intervals, poor fits, and a few cells that
+            rule a pooled result, each with a remedy.
 
     Examples:
         >>> import xsobol as xs
@@ -61,11 +72,55 @@ def table(
     is_tree = isinstance(result, xr.DataTree) and bool(result.children)
     tables = {}
     for name, each in (by_output(result) if is_tree else {"": one_output(result)}).items():
-        overall = without_cells(each, index)
-        tables[name] = ranked(overall, index=index, threshold=threshold)
-        for text in warnings_about(overall):
+        parts, across = by_scenario(each, index)
+        found = [ranked(part, index=index, threshold=threshold) for part in parts]
+        tables[name] = found[0]
+        if across is not None:
+            labels = each.get_index(across).to_flat_index()
+            tables[name] = pd.concat(found, keys=labels, names=_level_names(each, across))
+        for text in warnings_by_scenario(parts, across):
             warn(f"{name}: {text}" if name else text, ResultWarning)
-    return pd.concat(tables, names=["output"]) if is_tree else tables[""]
+    return _joined(tables) if is_tree else tables[""]
+
+
+def _level_names(result: xr.Dataset, dim: Hashable) -> list[Hashable]:
+    index = result.get_index(dim)
+    return list(index.names) if isinstance(index, pd.MultiIndex) else [dim]
+
+
+def _joined(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """An output without the short dim of another has no label in that level."""
+    levels = dict.fromkeys(name for each in tables.values() for name in each.index.names[:-1])
+    rows = pd.concat({name: each.reset_index() for name, each in tables.items()}, names=["output"])
+    return rows.droplevel(1).set_index([*levels, FACTOR], append=True)
+
+
+def by_scenario(
+    result: xr.Dataset, index: str | None = None
+) -> tuple[list[xr.Dataset], Hashable | None]:
+    """What `without_cells` gives, for each label of a short dim; and that dim, if there is one."""
+    names = [measure.name for measure in measures_in(result, index)]
+    data, _, across = select_by_scenario(
+        result, names, cell_dims=0, purpose="A table", most=_MOST_SCENARIOS
+    )
+    if across is None:
+        return [data], None
+    data = data.assign_coords({} if across in data.coords else {across: data[across]})
+    return [data.isel({across: i}) for i in range(data.sizes[across])], across
+
+
+def warnings_by_scenario(parts: list[xr.Dataset], across: Hashable | None) -> list[str]:
+    """Each warning once, after the labels that it concerns unless that is all of them."""
+    concerns: dict[str, list[xr.Dataset]] = {}
+    for part in parts:
+        for text in warnings_about(part):
+            concerns.setdefault(text, []).append(part)
+    return [
+        text
+        if len(some) == len(parts)
+        else f"{', '.join(selection_text(part[across]) for part in some)}: {text}"
+        for text, some in concerns.items()
+    ]
 
 
 def measures_in(result: xr.Dataset, index: str | None = None) -> list[Measure]:
@@ -131,5 +186,4 @@ def _fixable(overall: xr.Dataset, threshold: float | None) -> np.ndarray | None:
     threshold = THRESHOLD if threshold is None else threshold
     if not (isinstance(threshold, Real) and 0 < threshold < 1):
         raise ValueError(f"threshold must lie between 0 and 1, such as 0.01, not {threshold!r}.")
-    in_doubt = kinds.any_flag(overall, TOTAL) | (overall.get(kinds.HEAVY_TAILED, 0) == 1)
-    return ((bounds[1] < threshold) & ~in_doubt).values
+    return ((bounds[1] < threshold) & ~kinds.any_flag(overall, TOTAL)).values

@@ -10,7 +10,14 @@ from xsobol.reduce.outputs import Result
 from xsobol.reduce.results import BOUND, FACTOR, FACTOR_2, SIZE
 from xsobol.refusals import listing, require_known
 from xsobol.summary.kinds import QUALIFIERS, Measure, kind_of, measure_named
-from xsobol.summary.layout import duration_unit, is_grid_mapping, is_position
+from xsobol.summary.layout import (
+    MOST_SCENARIOS,
+    duration_unit,
+    is_grid_mapping,
+    is_position,
+    is_time,
+    scenario_dim,
+)
 
 DEGREES = {"degrees_east": "°E", "degrees_north": "°N"}
 
@@ -79,19 +86,45 @@ def select(
     return data.compute(), cells
 
 
+def select_by_scenario(
+    result: xr.Dataset,
+    names: Sequence[str],
+    *,
+    cell_dims: int,
+    own: Sequence[str] = (FACTOR,),
+    purpose: str = "This picture",
+    most: int = MOST_SCENARIOS,
+) -> tuple[xr.Dataset, list[Hashable], Hashable | None]:
+    """As `select`, but one further dim of at most `most` labels is allowed, and is given last."""
+    require_known("variable", names[0], result.data_vars)
+    sizes = result[names[0]].sizes
+    cells = [dim for dim, size in sizes.items() if dim not in (*own, BOUND) and size > 1]
+    short = [
+        dim for dim in cells if sizes[dim] <= most and not (cell_dims and is_time(result, dim))
+    ]
+    across = None
+    if len(cells) == cell_dims + 1 and short:
+        across = scenario_dim(result, cells)
+        across = min(short, key=sizes.__getitem__) if across is None else across
+    count = cell_dims + (across is not None)
+    data, cells = select(result, names, cell_dims=count, own=own, purpose=purpose)
+    return data, [dim for dim in cells if dim != across], across
+
+
 def subject(result: xr.Dataset) -> str:
     """The output, the selection and what was pooled: "snow depth, 2021-01-10, pooled over x"."""
     parts = [str(result.attrs["output"])] if "output" in result.attrs else []
     for label in sorted(result.coords.values(), key=is_position):
         is_selection = label.ndim == 0 and label.name not in (FACTOR, FACTOR_2, BOUND)
         if is_selection and not is_grid_mapping(label):
-            parts.append(_selection(label))
+            parts.append(selection_text(label))
     if "aggregate" in result.attrs:
         parts.append(f"pooled over {result.attrs['aggregate']}")
     return ", ".join(parts)
 
 
-def _selection(label: xr.DataArray) -> str:
+def selection_text(label: xr.DataArray) -> str:
+    """One label with its name and units: "depth 0.3 m"."""
     value = label.values[()]
     words = label_text(value)
     if isinstance(value, np.datetime64 | pd.Timestamp | pd.Period) or hasattr(value, "calendar"):
