@@ -36,7 +36,7 @@ from xsobol.reduce.results import FACTOR, FACTOR_2
 _CELLS_PER_MEMBER_TO_COMPRESS = 8
 """On a smaller map, compressing the operators costs more than it saves."""
 _MOST_BYTES_COMPRESSED = 2**29
-_COVERED = 1.96
+COVERED = 1.96
 """Standard deviations, which should hold 95% of the members."""
 
 
@@ -174,7 +174,7 @@ class Answers:
         arrays, actual = self._reduce(output, job, None), output.transpose(members.dim, ...)
         predicted, sd = (actual.copy(data=arrays[name]) for name in ("predicted", "predicted_sd"))
         known = predicted.notnull().sum(self._dims)
-        covered = (abs(actual - predicted) <= _COVERED * sd).sum(self._dims)
+        covered = (abs(actual - predicted) <= COVERED * sd).sum(self._dims)
         of_cells = {"q2": arrays["q2"], "coverage": (covered / known.where(known > 0)).data}
         cells, attrs = cell_dims(output, self._dims), self._trained.attrs[output.name]
         found = results.label(of_cells, output, cells, {}, attrs, FIELDS)

@@ -147,16 +147,10 @@ class Emulator(Generic[OutputsT, ResultT]):
         Raises:
             ValueError: If all inputs are joint inputs or vectors, or `at` names an unknown dim.
         """
-        for name in at or ():
-            require_known(
-                "dim of the cells", name, {*self.outputs.dims, *self.outputs.indexes} - {self.dim}
-            )
         alone = [k for k, each in enumerate(self._inputs.seen) if len(each.columns) == 1]
         if not alone:
             raise ValueError("Joint inputs and vectors have no main-effect curve. Use predict.")
-        return for_each_output(
-            self.outputs.sel(at or {}), partial(self._answers.effects, alone), [self.dim]
-        )
+        return self._for_each(partial(self._answers.effects, alone), at)
 
     def predict(self, table: Table | Mapping[str, ArrayLike]) -> OutputsT:
         """The emulator's outputs for other inputs.
@@ -199,8 +193,11 @@ class Emulator(Generic[OutputsT, ResultT]):
         """
         return self._predicted(table, "predicted_sd")
 
-    def validate(self) -> ResultT:
+    def validate(self, *, at: Mapping[Hashable, Any] | None = None) -> ResultT:
         """Each member's run beside its prediction, from a fit and a tuning without its family.
+
+        Args:
+            at: Labels of the cells to keep, as for `sel`.
 
         Returns:
             `actual`, `predicted` and `predicted_sd` over `(members, *cells)`. Over the cells, `q2`
@@ -213,7 +210,7 @@ class Emulator(Generic[OutputsT, ResultT]):
             >>> bool(checked.q2 > 0.95), bool(checked.coverage > 0.85)
             (True, True)
         """
-        return self._for_each(self._answers.validation)
+        return self._for_each(self._answers.validation, at)
 
     def _predicted(self, table: Table | Mapping[str, ArrayLike], name: str) -> OutputsT:
         points = Points.of(table, self._trained.members)
@@ -227,5 +224,13 @@ class Emulator(Generic[OutputsT, ResultT]):
             return found[""].rename(self.outputs.name)
         return xr.Dataset(found, attrs=self.outputs.attrs)
 
-    def _for_each(self, analyse: Callable[[xr.DataArray], xr.Dataset]) -> ResultT:
-        return for_each_output(self.outputs, analyse, [self.dim])
+    def _for_each(
+        self,
+        analyse: Callable[[xr.DataArray], xr.Dataset],
+        at: Mapping[Hashable, Any] | None = None,
+    ) -> ResultT:
+        for name in at or ():
+            require_known(
+                "dim of the cells", name, {*self.outputs.dims, *self.outputs.indexes} - {self.dim}
+            )
+        return for_each_output(self.outputs.sel(at or {}), analyse, [self.dim])

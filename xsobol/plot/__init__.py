@@ -10,6 +10,7 @@ if find_spec("matplotlib") is None:
 from xsobol.plot.charts import bars, pairs, screening
 from xsobol.plot.curves import convergence, series
 from xsobol.plot.grids import dominant, maps
+from xsobol.plot.held_out import validation
 from xsobol.plot.main_effects import effects
 from xsobol.plot.spread import band
 
@@ -23,4 +24,5 @@ __all__ = [
     "pairs",
     "screening",
     "series",
+    "validation",
 ]
