@@ -6,6 +6,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from tests.browser import browser as browser
 from tests.slow_tests import SLOW
 
 matplotlib.use("agg")

@@ -29,6 +29,7 @@ _HOMES = {
     "correlation_ratio": "ensemble.regression",
     "create_study": "store.study",
     "delta": "ensemble.delta",
+    "describe": "summary.methods_text",
     "emulate": "emulator.emulation",
     "evaluate": "run.evaluate",
     "from_salib": "external.from_salib",
@@ -40,6 +41,7 @@ _HOMES = {
     "read_inputs": "parsing.input_files",
     "refine": "refinement",
     "regress": "ensemble.regression",
+    "report": "reporting.from_python",
     "run_table": "external.run_table",
     "sample": "design.sampling",
     "screen": "pickfreeze.screening",
@@ -82,10 +84,12 @@ if TYPE_CHECKING:
     from xsobol.pickfreeze.analyze import convergence as convergence
     from xsobol.pickfreeze.screening import screen as screen
     from xsobol.refinement import refine as refine
+    from xsobol.reporting.from_python import report as report
     from xsobol.run.evaluate import evaluate as evaluate
     from xsobol.store.study import Study as Study
     from xsobol.store.study import create_study as create_study
     from xsobol.store.study import open_study as open_study
+    from xsobol.summary.methods_text import describe as describe
     from xsobol.summary.ranking import table as table
 
 

@@ -1,6 +1,4 @@
-import os
 import re
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -11,21 +9,11 @@ from click.testing import CliRunner
 from scipy import stats
 
 import xsobol as xs
+from tests.browser import needs_chromium
 from tests.plot import scenes
 from tests.support import wait_until
 from xsobol.cli import main
 
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-DRIVER = shutil.which("chromedriver")
-FLAGS = (
-    "--headless",
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-)
 DATES = ["2021-01-01", "2021-01-02", "2021-01-03"]
 
 
@@ -65,20 +53,7 @@ def test_the_page_speaks_in_words(report):
     assert "stations_through_time" in page
 
 
-@pytest.fixture
-def browser(tmp_path):
-    from selenium import webdriver
-
-    options = webdriver.ChromeOptions()
-    options.binary_location = CHROMIUM
-    as_root = ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    for flag in (*FLAGS, *as_root, f"--user-data-dir={tmp_path}"):
-        options.add_argument(flag)
-    with webdriver.Chrome(options, webdriver.ChromeService(DRIVER)) as driver:
-        yield driver
-
-
-@pytest.mark.skipif(not (CHROMIUM and DRIVER), reason="Chromium or its driver is not installed")
+@needs_chromium
 def test_the_slider_and_the_player_in_chromium(report, browser):
     from selenium.webdriver import Keys
 

@@ -49,7 +49,32 @@ def indices(cells):
     return xs.analyze(outputs(cells))
 
 
+@cache
+def emulator():
+    inputs = {
+        "manning": xs.Input((0.011, 0.024), attrs={"units": "s m-1/3", "long_name": "Manning's n"}),
+        "datum": xs.Input((1e6, 1e6 + 0.5), attrs=NORTHING),
+        NAMES[0]: (1e-9, 3e-9),
+        "soil": xs.Choice(NAMES[:3]),
+    }
+    design = xs.sample(inputs, 32, scheme="ensemble", rng=0).compute()
+    level = 1e3 * design.manning + design.datum + 1e9 * design[NAMES[0]]
+    return xs.emulate(design, (level * (1 + SCENARIOS)).assign_attrs(OUTPUT))
+
+
+def effects():
+    figure = xs.plot.effects(emulator(), at={"scenario": SCENARIOS.scenario.values[1]})
+    assert len(figure.axes[3].get_xticklabels()) == 3
+    assert figure.axes[0].get_xlabel() == "Manning's n [s m-1/3]"
+    return figure
+
+
 PICTURES = {
+    "effects": effects,
+    "validation": lambda: xs.plot.validation(
+        emulator(), at={"scenario": SCENARIOS.scenario.values[1]}
+    ),
+    "pooled validation": lambda: xs.plot.validation(emulator()),
     "bars": lambda: xs.plot.bars(indices("none"), top=9),
     "bars by scenario": lambda: xs.plot.bars(indices("scenarios")),
     "bars of tiny effects": lambda: xs.plot.bars(xs.screen(outputs("none", 1.37e-9))),

@@ -64,6 +64,17 @@ def test_a_warning_names_the_scenarios_that_it_concerns():
     assert xs.table(result).fixable.xs("d", level="factor").tolist() == [True, False]
 
 
+@pytest.mark.parametrize(
+    ("members", "marked"), [(100, ["idle", "rough"]), (200, ["idle"]), (1000, [])]
+)
+def test_the_allowance_is_named_where_it_keeps_a_factor_from_being_fixed(members, marked):
+    allowance = 1.5 / members
+    highs = {"idle": 0.004 + allowance, "rough": 0.05 + allowance, "large": 0.5}
+    result = stated(attrs={"allowance": allowance}, **{k: (0, high) for k, high in highs.items()})
+    ranked = xs.table(result.assign(total_order=("factor", [0.001, 0, 0.4])))
+    assert ranked.index[ranked.too_few_to_fix].tolist() == marked
+
+
 def test_it_is_the_upper_bound_that_must_be_under_the_threshold():
     assert xs.table(stated(**FOUR)).fixable.tolist() == [False, False, False, True]
     assert not xs.table(stated(**FOUR), threshold=0.005).fixable.any()

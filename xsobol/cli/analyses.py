@@ -79,8 +79,7 @@ def sobol_analysis(output: xr.DataArray, design: xr.Dataset, **options: Any) -> 
 
     default = EMULATOR if is_ensemble(output[RUN].values) else None
     if (options.get("estimator") or default) == EMULATOR:
-        indices = _emulated(output, design, **options)
-        return Analysis(result=indices, pictured=partial(indices, order=1))
+        return _emulated(output, design, **options)
 
     cells, extras = cell_dims(output), {}
     pooled = result = partial(xs.analyze, output, design=design, **options)
@@ -92,11 +91,10 @@ def sobol_analysis(output: xr.DataArray, design: xr.Dataset, **options: Any) -> 
     return Analysis(result=result, pooled=pooled, pictured=partial(pooled, order=1), extras=extras)
 
 
-def _emulated(
-    output: xr.DataArray, design: xr.Dataset, **options: Any
-) -> Callable[..., xr.Dataset]:
+def _emulated(output: xr.DataArray, design: xr.Dataset, **options: Any) -> Analysis:
     """One fit serves all views of the output, where `analyze` would fit again for each."""
     from xsobol.reduce.results import without_intervals
+    from xsobol.reporting.views import Analysis
 
     if (
         options["rank"]
@@ -113,7 +111,7 @@ def _emulated(
         found = emulator.indices(order=order, confidence=options["confidence"], aggregate=aggregate)
         return found if options["interval"] else without_intervals(found)
 
-    return indices
+    return Analysis(result=indices, pictured=partial(indices, order=1), emulator=emulator)
 
 
 def screening_analysis(output: xr.DataArray, design: xr.Dataset, **options: Any) -> Analysis:

@@ -1,5 +1,6 @@
 """`xsobol demo`: a whole study of the snow model."""
 
+from importlib import import_module
 from pathlib import Path
 
 import click
@@ -29,6 +30,7 @@ def demo(folder: Path, n: int, coarsen: int, overwrite: bool) -> None:
     lazy = views_of(outputs, sobol_analysis(outputs, design), cell_dims(outputs), pictures=True)
     views = compute({name: lazy[name] for name in ("overall", "series", "map")})
     echo_table("Snow water equivalent, pooled over all cells and weeks", views["overall"])
+    import_module("matplotlib.pyplot").switch_backend("agg")
     for name, _, figure in pictures(views):
         path = folder / f"{name}.png"
         if path.exists() and not (overwrite or _is_ours(path)):

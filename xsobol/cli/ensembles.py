@@ -115,7 +115,7 @@ def emulation(
     )
     pictured = partial(emulator.shapley if shapley else emulator.indices, confidence=confidence)
     result = pictured if shapley else partial(pictured, order=order)
-    return Analysis(result=result, pictured=pictured)
+    return Analysis(result=result, pictured=pictured, emulator=emulator)
 
 
 def _distance(

@@ -16,13 +16,12 @@ from xsobol.decoding.names import stored_forms
 from xsobol.design.labels import ITERATION, RUN
 from xsobol.parsing.columns import find_names
 from xsobol.reduce.outputs import Outputs, Result, cell_dims
-from xsobol.reduce.results import FACTOR
+from xsobol.reduce.results import FACTOR, with_flags_recorded
 from xsobol.refusals import require_known
 from xsobol.reporting import wording
 from xsobol.reporting.saving import check_format, check_target, save
-from xsobol.reporting.views import Analysis, Views, views_of
+from xsobol.reporting.views import Analysis, Section, Views, views_of
 from xsobol.reporting.wording import Source
-from xsobol.summary.advice import warnings_about
 
 _MOST_BYTES_IN_MEMORY = 2**28
 _Outputs = TypeVar("_Outputs", xr.Dataset, Outputs)
@@ -84,27 +83,32 @@ def present(
     for dim in aggregate:
         require_known("dim to aggregate", dim, [d for d in outputs.dims if d not in dims])
 
-    views, saved = {}, {}
+    views, saved, emulators = {}, {}, {}
     with _noting_warnings() as noted, engine(workers, scheduler):
         for name, output in _by_name(outputs).items():
             analysis, cells = analysis_of(output), cell_dims(output, dims)
+            emulators[name] = analysis.emulator
             saved[name] = analysis.result(aggregate=[d for d in aggregate if d in cells] or None)
             views[name] = views_of(output, analysis, cells, pictures=bool(destinations.report))
         is_tree = isinstance(outputs, xr.Dataset)
         result = xr.DataTree.from_dict(saved) if is_tree else next(iter(saved.values()))
         computed = _compute_and_save(views, result, destinations.output)
 
+    sections = {name: Section(views=computed[name], emulator=emulators[name]) for name in computed}
     advice = list(source.warnings)
     for name, found in computed.items():
         echo_table(f"{name}: {wording.heading(found['overall'])}", found["overall"])
         prefix = f"{name}: " if len(computed) > 1 else ""
-        advice += [prefix + text for text in warnings_about(found["overall"])]
+        advice += [prefix + text for text in sections[name].warnings()]
     for text in advice:
         click.echo(f"Warning: {text}", err=True)
     if destinations.report:
+        import matplotlib.pyplot as plt
+
         from xsobol.reporting.page import write_report
 
-        write_report(destinations.report, source, computed, [*noted, *advice])
+        plt.switch_backend("agg")
+        write_report(destinations.report, source, sections, [*noted, *advice])
         click.echo(f"Wrote {destinations.report}.")
 
 
@@ -150,6 +154,10 @@ def _compute_and_save(
         return compute(views)
     if result.nbytes <= _MOST_BYTES_IN_MEMORY:
         views, result = compute((views, result))
+        if isinstance(result, xr.DataTree):
+            result = result.map_over_datasets(with_flags_recorded)
+        else:
+            result = with_flags_recorded(result)
     else:
         views = compute(views)
     save(result, path)

@@ -15,7 +15,7 @@ from xsobol.design.labels import text_array
 from xsobol.emulator import result_layout
 from xsobol.emulator.indices.compressed import Compressed
 from xsobol.emulator.indices.correlated import Correlated, Simulation
-from xsobol.emulator.indices.estimates import Estimates, IndexQuestion
+from xsobol.emulator.indices.estimates import HIDDEN, Estimates, IndexQuestion
 from xsobol.emulator.indices.independent import Independent
 from xsobol.emulator.indices.parts import Decomposition, Index, main_effects_in
 from xsobol.emulator.indices.pooled import PooledEstimates
@@ -131,6 +131,7 @@ class Answers:
             "weighted": int(request.weights is not None) if pooled else None,
             "interval": "leave-one-out",
             "confidence": request.confidence,
+            "allowance": float(HIDDEN / process.members.weights.sum()),
         }
         coords = {FACTOR: inputs.factors, FACTOR_2: inputs.factors}
         kept = [dim for dim in cells if dim not in pooled]

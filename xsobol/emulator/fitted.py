@@ -1,6 +1,7 @@
 """`Emulator`: what can be asked of a fit."""
 
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
 
@@ -48,9 +49,16 @@ class Emulator(Generic[OutputsT, ResultT]):
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """The members' inputs, with a row for each member of `outputs`."""
+        """The members' inputs, with a row for each member of `outputs`.
+
+        Its attributes `units` and `long_name` describe them by name.
+        """
         columns = {column.name: column.values for column in self._trained.members.columns}
-        return pd.DataFrame(columns, index=self.outputs.indexes.get(self.dim))
+        table = pd.DataFrame(columns, index=self.outputs.indexes.get(self.dim))
+        for key in ("units", "long_name"):
+            stated = {column.name: getattr(column, key) for column in self._trained.members.columns}
+            table.attrs[key] = {name: words for name, words in stated.items() if words}
+        return table
 
     def indices(
         self,
@@ -234,3 +242,20 @@ class Emulator(Generic[OutputsT, ResultT]):
                 "dim of the cells", name, {*self.outputs.dims, *self.outputs.indexes} - {self.dim}
             )
         return for_each_output(self.outputs.sel(at or {}), analyse, [self.dim])
+
+
+def each_output(emulator: "Emulator[Any, Any]") -> dict[str, "Emulator[Any, Any]"]:
+    """An emulator of each output alone, by the output's name. Nothing is fitted again."""
+    trained, outputs = emulator._trained, emulator.outputs
+    if isinstance(outputs, xr.DataArray):
+        return {str(outputs.name or "the output"): emulator}
+    outputs = outputs.set_coords([name for name in outputs if name not in trained.processes])
+    return {
+        str(name): Emulator(replace(trained, members=replace(trained.members, outputs=output)))
+        for name, output in outputs.items()
+    }
+
+
+def has_main_effects(emulator: "Emulator[Any, Any]") -> bool:
+    """Joint inputs and vectors have no curve."""
+    return any(len(each.columns) == 1 for each in emulator._inputs.seen)

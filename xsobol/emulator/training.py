@@ -1,5 +1,6 @@
 """From a table or a design with its outputs, to a fitted process for each output."""
 
+import json
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -24,6 +25,7 @@ from xsobol.emulator.process.limits import limits_of_output
 from xsobol.emulator.process.member_order import MemberOrder
 from xsobol.emulator.process.standardising import Standardised
 from xsobol.ensemble.families import FEWEST_FAMILIES, copies_of
+from xsobol.ensemble.input_record import correlation_record
 from xsobol.ensemble.member_outputs import MemberOutputs
 from xsobol.ensemble.members import Members, Table, match_members
 from xsobol.progress import progress_bar
@@ -65,11 +67,12 @@ def train(
     known = list(distributions) if isinstance(distributions, Mapping) else []
     members = match_members(table, outputs, dim, hybrids=_needs_hybrids, known_inputs=known)
     families, doubts = _families(members)
+    declared = Declared.of(distributions, members.names)
     with serial_blas():
         inputs = read_inputs(
             members,
             design_factors=members.design_factors,
-            declared=Declared.of(distributions, members.names),
+            declared=declared,
             groups=groups,
             correlation=members.correlation if correlation is None else correlation,
             families=families,
@@ -83,7 +86,21 @@ def train(
             trainer.fit(output, sample)
     for message in trainer.cautions():
         warn(message, ResultWarning)
-    return Trained(members=members, inputs=inputs, processes=trainer.processes, attrs=trainer.attrs)
+    attrs = {name: each | _inputs_attrs(inputs, declared) for name, each in trainer.attrs.items()}
+    return Trained(members=members, inputs=inputs, processes=trainer.processes, attrs=attrs)
+
+
+def _inputs_attrs(inputs: Inputs, declared: Declared) -> dict[str, Any]:
+    """What the indices assume of the inputs, which may differ from how the members were drawn."""
+    stated = {name: each.variables[name].distribution for name, each in declared.sources.items()}
+    attrs = {
+        "factors": json.dumps(sorted(inputs.factors)),
+        "declared_distributions": json.dumps(stated) if stated else None,
+    }
+    if inputs.correlation is None:
+        return attrs | {"correlated": None, "correlations": None}
+    names = [each.name for each in inputs.seen]
+    return attrs | correlation_record(pd.DataFrame(inputs.correlation, names, names))
 
 
 def _needs_hybrids(base_runs: int, all_runs: int) -> bool:
@@ -185,7 +202,7 @@ class _Trainer:
         missing = ~usable if len(sample.values) else self._members.missing(output)
         self.attrs[output.name] = self._members.attrs("emulator", missing) | {
             "estimator": "emulator",
-            "correlated": 1 if self._inputs.correlation is not None else None,
+            **_fit_attrs(process, cells),
             "unseen": ", ".join(self._inputs.unseen) or None,
             "doubt": " ".join(self._doubts or filling.doubts) or None,
         }
@@ -239,6 +256,18 @@ class _Trainer:
                 "list the members in the same order. Or else the output is noise, or too rough "
                 "for so few members."
             )
+
+
+def _fit_attrs(process: Process, cells: Standardised) -> dict[str, Any]:
+    """The q2 of the sampled cells, which a lazy result can state without computing anything."""
+    misfit, variance = np.zeros((2, len(cells.values)))
+    for fit in process.fits(cells):
+        misfit[fit.cells] += fit.say * fit.held_out_misfit
+        variance[fit.cells] += fit.say * fit.members_variance
+    if not len(q2 := 1 - misfit[variance > 0] / variance[variance > 0]):
+        return {}
+    median, least = (round(float(each), 4) for each in (np.median(q2), q2.min()))
+    return {"q2_median": median, "q2_least": least, "q2_cells": len(q2)}
 
 
 def _has_skill(process: Process, cells: Standardised) -> bool:

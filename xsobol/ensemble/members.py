@@ -1,5 +1,6 @@
 """The members of an ensemble: each one's inputs, matched with its outputs."""
 
+import json
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -31,6 +32,7 @@ from xsobol.ensemble.design_runs import (
     stack_runs,
 )
 from xsobol.ensemble.families import families_of
+from xsobol.ensemble.input_record import correlation_record, inputs_record
 from xsobol.ensemble.member_inputs import (
     Column,
     Table,
@@ -138,7 +140,8 @@ class Members(Generic[OutputsT]):
             "n": counts["runs_used"],
             **counts,
             **self.origin,
-            **({} if self.correlation is None else {"correlated": 1}),
+            **inputs_record(self.columns, json.loads(self.origin.get("distributions", "{}"))),
+            **({} if self.correlation is None else correlation_record(self.correlation)),
         }
 
 

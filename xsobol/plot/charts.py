@@ -15,7 +15,7 @@ from matplotlib.transforms import Bbox
 
 from xsobol.plot import lettering, style
 from xsobol.plot.colours import colours_of
-from xsobol.plot.sheets import Sheet
+from xsobol.plot.panel_sets import PanelSet
 from xsobol.reduce.outputs import Result
 from xsobol.reduce.results import FACTOR, FACTOR_2
 from xsobol.refusals import require_known
@@ -75,21 +75,21 @@ def bars(
     has_floor = kinds.NOISE_FLOOR in shown and main == kinds.kind_of(dataset).main
     if has_floor:
         keys["noise floor"] = Line2D([], [], **_NOISE)
-    sheet = Sheet(
+    panels = PanelSet(
         shown,
         across,
         ax,
         size=(5, 2.2 + len(names) * (0.14 + 0.1 * len(measures))),
         beside=lettering.inches_for(names) + style.legend_inches(list(keys)),
     )
-    for panel, part in sheet:
+    for panel, part in panels:
         _draw_bars(panel, part, measures, has_floor=has_floor)
         panel.set_yticks(range(len(names)), names)
     if len(keys) > 1:
-        sheet.legend(list(keys.values()), list(keys))
+        panels.legend(list(keys.values()), list(keys))
     aside = style.omitted(len(names), data.sizes[FACTOR])
-    figure = sheet.describe(aside=aside, notes=style.flag_notes(shown, main))
-    for panel in sheet.axes:
+    figure = panels.describe(aside=aside, notes=style.flag_notes(shown, main))
+    for panel in panels.axes:
         lettering.name_each(panel.yaxis, names)
     return figure
 

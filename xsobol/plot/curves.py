@@ -11,8 +11,8 @@ from matplotlib.patches import Patch
 
 from xsobol.plot import style
 from xsobol.plot.colours import OTHERS, colours_of
+from xsobol.plot.panel_sets import PanelSet
 from xsobol.plot.rulers import Ruler, Track
-from xsobol.plot.sheets import Sheet
 from xsobol.plot.variance_split import Shares
 from xsobol.reduce.outputs import Result
 from xsobol.reduce.results import FACTOR, SIZE
@@ -96,7 +96,7 @@ def convergence(
     data, _ = select(dataset, [measure.name], cell_dims=0, own=(FACTOR, SIZE))
     curves = _Curves(data, measure, dim=SIZE, across=None, top=top, ax=ax)
     notes = curves.lines(marker="o", markersize=3)
-    (panel,) = curves.sheet.axes
+    (panel,) = curves.panels.axes
     panel.set_xscale("log", base=2)
     panel.set_xmargin(0.03)
     panel.set_xlabel("iterations, n")
@@ -151,15 +151,15 @@ class _Curves:
         ruler = Ruler.along(data, dim)
         wider, taller = (ruler.inches, 0) if ruler.downward else (0, ruler.inches)
         beside = wider + style.legend_inches([*self._names, "interactions"])
-        self.sheet = Sheet(data, across, ax, size=(6.4, 4.2 + taller), beside=beside)
+        self.panels = PanelSet(data, across, ax, size=(6.4, 4.2 + taller), beside=beside)
 
     def describe(self, notes: list[str]) -> Figure:
-        return self.sheet.describe(aside=self._aside, notes=notes)
+        return self.panels.describe(aside=self._aside, notes=notes)
 
     def lines(self, **look: Any) -> list[str]:
-        for ax, part in self.sheet:
+        for ax, part in self.panels:
             handles = self._draw_lines(ax, part, look)
-        self.sheet.legend(handles, self._names)
+        self.panels.legend(handles, self._names)
         data, measure = self._data, self._measure
         notes = [style.with_intervals("estimates", data)] if measure.bounds(data) else []
         return notes + style.flag_notes(data.isel({FACTOR: self._shown}), measure)
@@ -185,14 +185,14 @@ class _Curves:
 
     def stack(self) -> list[str]:
         excess, has_gaps = 0.0, False
-        for ax, part in self.sheet:
+        for ax, part in self.panels:
             shares = Shares.of(part, self._measure, self._dim)
             layers = self._layers(shares)
             self._draw_stack(ax, part, layers)
             excess = max(excess, shares.excess)
             has_gaps |= bool(np.isnan(shares.unresolved).any())
         handles = [Patch(**{"edgecolor": "0.45", **each.look}, linewidth=0.4) for each in layers]
-        self.sheet.legend(handles[::-1], [each.name for each in layers][::-1])
+        self.panels.legend(handles[::-1], [each.name for each in layers][::-1])
         notes = ["unresolved: sampling error, misfit or interactions"]
         if has_gaps:
             notes.append("grey: too uncertain, or no variance")

@@ -12,12 +12,13 @@ from matplotlib.figure import Figure
 from xsobol.emulator.answers import COVERED
 from xsobol.emulator.fitted import Emulator
 from xsobol.ensemble.uncertainty import QUANTILE
-from xsobol.plot import style
+from xsobol.plot import lettering, style
+from xsobol.plot.colours import colours_of
 from xsobol.plot.emulated_cells import chosen_members, fit_note, require_emulator
 from xsobol.reduce.outputs import by_output
 from xsobol.reduce.results import FACTOR
 from xsobol.refusals import listing
-from xsobol.summary.selection import select
+from xsobol.summary.selection import label_text, select
 
 _EFFECT, _VALUE, _LABEL = "main_effect", "input_value", "input_label"
 _ERROR = "main_effect_se"
@@ -64,10 +65,14 @@ def effects(
     shown = style.leading_for_panels(curves[_EFFECT].var(QUANTILE), top, axes, _PANELS)
     whole, columns = style.fill_their_figure(axes), 1
     if axes is None:
-        axes, columns = style.panels(len(shown), sharey=True)
+        options = lettering.texts(np.ravel(curves.isel({FACTOR: shown}).get(_LABEL, [])))
+        turned = max(0, lettering.inches_for(options) - 0.5)
+        axes, columns = style.panels(len(shown), margins=(0, turned), sharey=True)
     for i, (panel, factor) in enumerate(zip(axes, shown)):
         curve = curves.isel({FACTOR: factor})
-        _draw(panel, curve, emulator.table[curve[FACTOR].item()], members.values)
+        name = curve[FACTOR].item()
+        _draw(panel, curve, emulator.table[name], members.values, *colours_of(curves, [name]))
+        panel.set_xlabel(style.input_label(emulator.table, name))
         if i % columns == 0:
             panel.set_ylabel(style.output_label(curves, members))
     for unused in axes[len(shown) :]:
@@ -97,28 +102,27 @@ def _one_cell(
     return curves, members.squeeze().compute()
 
 
-def _draw(ax: Axes, curve: xr.Dataset, inputs: pd.Series, outputs: np.ndarray) -> None:
+def _draw(ax: Axes, curve: xr.Dataset, inputs: pd.Series, outputs: np.ndarray, colour: str) -> None:
     x, y, given = curve[_VALUE].values, curve[_EFFECT].values, inputs.to_numpy()
     look: dict[str, Any] = {"linewidth": 2}
     margin, of_options = COVERED * curve[_ERROR].values, None
     if _LABEL in curve.coords and any(label != "" for label in curve[_LABEL].values):
         # A choice's options lie side by side, and no line joins them.
-        labels = [style.text(label) for label in curve[_LABEL].values]
-        members = [style.text(label) for label in given]
+        labels = [label_text(label) for label in curve[_LABEL].values]
+        members = [label_text(label) for label in given]
         options = pd.Index(list(dict.fromkeys([*labels, *members])))
         x = options.get_indexer(labels)
         given = options.get_indexer(members) + np.linspace(-0.2, 0.2, len(members))
         look = {"linestyle": "none", "marker": "_", "markersize": 24, "markeredgewidth": 2.5}
         of_options = np.unique(x, return_index=True)[1]
-        ax.set_xticks(range(len(options)), options)
+        lettering.name_each(ax.xaxis, lettering.texts(options))
     ax.scatter(given, outputs, 8, "0.6", alpha=0.6, linewidths=0, rasterized=len(given) > 2000)
-    shade: dict[str, Any] = {"color": style.COLOURS[0], "alpha": 0.25, "linewidth": 0}
+    shade: dict[str, Any] = {"color": colour, "alpha": 0.25, "linewidth": 0}
     if of_options is None:
         ax.fill_between(x, y - margin, y + margin, **shade)
     else:
         bars = ax.bar(x[of_options], 2 * margin[of_options], 0.5, (y - margin)[of_options], **shade)
         for bar in bars:
             bar.sticky_edges.y.clear()
-    ax.plot(x, y, color=style.COLOURS[0], **look)
-    ax.set_xlabel(style.text(inputs.name))
+    ax.plot(x, y, color=colour, **look)
     ax.spines[["top", "right"]].set_visible(False)

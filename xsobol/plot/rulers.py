@@ -15,8 +15,8 @@ from xsobol.plot import lettering, style
 from xsobol.summary import layout
 
 _LETTERS_PER_INCH = 8
-_ROOM_FOR_A_NAME = 2.5
-"""So many turned names fit in the room of one tick with a number."""
+_MOST_NAMES = 60
+"""Of these, an axis shows as many as have room."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +75,7 @@ class Ruler:
 
     def _mark_names(self, axis: Axis, names: list[str], ticks: int) -> None:
         ax: Any = axis.axes
-        most = ticks if self.continuous else int(ticks * _ROOM_FOR_A_NAME)
+        most = ticks if self.continuous else _MOST_NAMES
         step = -(-len(names) // most)
         shown = names[::step]
         letters = _LETTERS_PER_INCH * lettering.size_of(ax)[0] / 72

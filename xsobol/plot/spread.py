@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from xsobol.ensemble.uncertainty import QUANTILE
 from xsobol.plot import style
+from xsobol.plot.panel_sets import PanelSet
 from xsobol.plot.rulers import Ruler, Track
-from xsobol.plot.sheets import Sheet
 from xsobol.reduce.outputs import Result
 from xsobol.summary.selection import one_output, select_by_scenario
 
@@ -50,11 +50,11 @@ def band(spread: Result, *, ax: Sequence[Axes] | Axes | None = None) -> Figure:
     names = [_QUANTILES, _MEAN]
     data, (dim,), across = select_by_scenario(dataset, names, cell_dims=1, own=[QUANTILE])
     turned = Ruler.along(data, dim).inches
-    sheet = Sheet(data, across, ax, size=(6.4, 4 + turned), beside=1.6)
-    for panel, part in sheet:
+    panels = PanelSet(data, across, ax, size=(6.4, 4 + turned), beside=1.6)
+    for panel, part in panels:
         drawn = _draw(panel, part, dim)
-    sheet.legend(list(drawn.values()), list(drawn))
-    return sheet.describe(aside="", notes=[])
+    panels.legend(list(drawn.values()), list(drawn))
+    return panels.describe(aside="", notes=[])
 
 
 def _draw(ax: Axes, data: xr.Dataset, dim: Hashable) -> dict[str, Any]:

@@ -15,9 +15,10 @@ from xsobol.plot.colours import COLOURS as COLOURS
 from xsobol.plot.colours import MASKED as MASKED
 from xsobol.plot.lettering import literal
 from xsobol.plot.lettering import text as text
+from xsobol.reduce.concentration import rests_on_few_cells
 from xsobol.reduce.results import FACTOR
 from xsobol.refusals import require_count
-from xsobol.summary.kinds import Measure, raised_flags, rests_on_few_cells
+from xsobol.summary.kinds import Measure, raised_flags
 from xsobol.summary.selection import DEGREES, subject
 
 HATCHED: dict[str, Any] = {
@@ -206,6 +207,6 @@ def legend_beside(ax: Axes, handles: Sequence[Any], names: Sequence[object]) -> 
         lettering.texts(names),
         ncols=_legend_columns(names),
         loc="upper left",
-        bbox_to_anchor=(1.01, 1),
+        bbox_to_anchor=(1.03, 1),
         frameon=False,
     )

@@ -6,11 +6,13 @@ where one cell of many holds a twentieth.
 """
 
 import numpy as np
+import xarray as xr
 from scipy import special
 
 from xsobol.array_types import Array, NamedArrays
 
 POOLED, EFFECTIVE = "cells_pooled", "cells_effective"
+_FEW = 0.1
 
 
 def terms(weights: Array) -> Array:
@@ -24,3 +26,10 @@ def counts(sums: Array) -> NamedArrays:
     cells, total, entropy = sums
     effective = np.exp(entropy / total + np.log(total))
     return {POOLED: cells.astype(np.int64), EFFECTIVE: effective}
+
+
+def rests_on_few_cells(result: xr.Dataset) -> xr.DataArray:
+    """Where the pooled cells count for under a tenth of their number, so that a few decide."""
+    if EFFECTIVE not in result or POOLED not in result:
+        return xr.DataArray(False)
+    return result[EFFECTIVE] < _FEW * result[POOLED]

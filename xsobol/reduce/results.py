@@ -9,6 +9,7 @@ import xarray as xr
 
 from xsobol import __version__
 from xsobol.design.labels import text_array
+from xsobol.reduce.concentration import rests_on_few_cells
 from xsobol.refusals import listing
 
 FACTOR, FACTOR_2, TERM = "factor", "factor_2", "term"
@@ -84,6 +85,16 @@ def recorded_factors(result: xr.Dataset) -> list[str]:
     return json.loads(result.attrs.get("factors", "[]"))
 
 
+def with_flags_recorded(result: xr.Dataset) -> xr.Dataset:
+    """For a result in memory: the attribute `flagged`, with the share that raises each flag."""
+    raised = {name: result[name] for name in ("doubtful", "heavy_tailed") if name in result}
+    raised["few_cells"] = rests_on_few_cells(result)
+    shares = {
+        name: float(where.values.mean()) for name, where in raised.items() if where.values.any()
+    }
+    return result.assign_attrs(flagged=json.dumps(shares)) if shares else result
+
+
 def label(
     arrays: Mapping[str, Any],
     output: xr.DataArray,
@@ -119,6 +130,8 @@ def label(
         "xsobol_version": __version__,
     }
     result = xr.Dataset(variables, kept, {k: v for k, v in record.items() if v is not None})
+    is_lazy = any(each.chunks is not None for each in result.data_vars.values())
+    result = result if is_lazy else with_flags_recorded(result)
     labels = {**coords, BOUND: ["low", "high"]}
     return result.assign_coords(
         {

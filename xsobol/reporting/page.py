@@ -8,29 +8,35 @@ from importlib.resources import files
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
+from xsobol.ensemble.uncertainty import uncertainty
 from xsobol.plot.grids import frames
+from xsobol.reduce.results import ESTIMATOR
 from xsobol.reporting import wording
-from xsobol.reporting.pictures import has_estimates, pictures, thinning
+from xsobol.reporting.emulator_pictures import emulator_pictures
+from xsobol.reporting.pictures import Picture, has_estimates, pictures, spread_pictures, thinning
 from xsobol.reporting.saving import replacing
-from xsobol.reporting.views import ALONG, Views
+from xsobol.reporting.views import ALONG, Section
 from xsobol.reporting.wording import Source
 from xsobol.summary import kinds
+from xsobol.summary.methods_text import describe
 from xsobol.summary.selection import label_text
 
 _MAPS_IN_A_FRAME = 6
 
 
 def write_report(
-    path: Path, source: Source, views: Mapping[str, Views], warnings: Sequence[str]
+    path: Path, source: Source, sections: Mapping[str, Section], warnings: Sequence[str]
 ) -> None:
     title = escape(f"Sensitivity analysis of {source.name}")
     parts = [f"<h1>{title}</h1>", _paragraph(source.runs)]
     parts += [f'<p class="warning">{escape(text)}</p>' for text in warnings]
-    for name, found in views.items():
-        parts += _output_section(name, found)
+    with plt.ioff():
+        for name, section in sections.items():
+            parts += _output_section(name, section)
     if source.model:
         parts += ["<h2>Model</h2>", f"<pre>{escape(source.model)}</pre>"]
     if source.inputs:
@@ -47,23 +53,71 @@ def write_report(
         draft.write_text("\n".join(page), "utf-8")
 
 
-def _output_section(name: str, views: Views) -> Iterator[str]:
-    overall = views["overall"]
-    yield f"<h2>{escape(str(overall.attrs.get('output', name)))}</h2>"
-    if has_estimates(overall):
-        yield _paragraph(_introduction(overall))
-        yield wording.ranked_table(overall).to_html(index=False, border=0, escape=True)
-        yield _paragraph(wording.what_can_be_fixed(overall))
-        for picture, caption, figure in pictures(views):
-            yield _figure(_image(figure, caption, dpi=150), caption)
-            plt.close(figure)
-            if picture == "dominant" and "frames" in views:
-                yield _player(views["frames"])
+def _output_section(name: str, section: Section) -> Iterator[str]:
+    described = section.described
+    title = str(described.attrs.get("output", name))
+    if ESTIMATOR in described.coords:
+        title += f", by {described[ESTIMATOR].item()}"
+    yield f"<h2>{escape(title)}</h2>"
+    if "overall" not in section.views:
+        yield from _spread(section.views["spread"])
+    elif has_estimates(section.views["overall"]):
+        yield from _tables(section)
+        yield from _pictures(section)
     else:
         yield _paragraph(
             "There is nothing to rank: this output is constant, or too few of its runs are finite."
         )
-    yield f"<h3>Settings</h3>{_facts(wording.settings_in_words(overall))}"
+    paragraph, _, references = describe(described).partition("\n\nReferences\n")
+    yield f'<h3>Methods</h3><p class="methods">{escape(paragraph)}</p>'
+    yield from (f'<p class="reference">{escape(each)}</p>' for each in references.splitlines())
+    yield f"<h3>Settings</h3>{_facts(wording.settings_in_words(described))}"
+
+
+def _tables(section: Section) -> Iterator[str]:
+    overall = section.views["overall"]
+    yield _paragraph(_introduction(overall))
+    if section.is_averaged:
+        yield _paragraph(
+            "These are means of the cells' estimates, so they have no intervals. To get those, "
+            "give the analysis aggregate=..., or report an emulator."
+        )
+    yield _table(wording.ranked_table(overall))
+    yield _paragraph(wording.what_can_be_fixed(overall))
+    if "scenarios" in section.views:
+        yield _table(wording.table_by_scenario(section.views["scenarios"]))
+
+
+def _pictures(section: Section) -> Iterator[str]:
+    views = section.views
+    for picture in pictures(views):
+        yield _embedded(picture)
+        if picture[0] == "dominant" and "frames" in views:
+            yield _player(views["frames"])
+    if section.emulator is not None:
+        yield from map(_embedded, emulator_pictures(section.emulator, has_band="spread" in views))
+        if section.emulator.outputs.size == len(section.emulator.table):
+            members = section.emulator.outputs.squeeze()
+            yield from _spread(uncertainty(members, dim=section.emulator.dim).compute())
+
+
+def _spread(spread: xr.Dataset) -> Iterator[str]:
+    if spread["output_mean"].size > 1:
+        yield from map(_embedded, spread_pictures(spread))
+    else:
+        yield f"<h3>The output's spread</h3>{_facts(wording.spread_in_words(spread))}"
+
+
+def _table(rows: pd.DataFrame) -> str:
+    return f'<div class="wide">{rows.to_html(index=False, border=0, escape=True)}</div>'
+
+
+def _embedded(picture: Picture) -> str:
+    _, caption, figure = picture
+    try:
+        return _figure(_image(figure, caption, dpi=150), caption)
+    finally:
+        plt.close(figure)
 
 
 def _introduction(overall: xr.Dataset) -> str:

@@ -3,15 +3,19 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import prod
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from xsobol.design.labels import RUN, START
 from xsobol.ensemble.uncertainty import uncertainty
-from xsobol.reduce.results import FACTOR
-from xsobol.summary import kinds, layout
+from xsobol.reduce.results import FACTOR, with_flags_recorded
+from xsobol.summary import kinds, layout, ranking
 from xsobol.summary.selection import with_qualifiers
+
+if TYPE_CHECKING:
+    from xsobol.emulator.fitted import Emulator
 
 Views = Mapping[str, xr.Dataset]
 
@@ -35,6 +39,39 @@ class Analysis:
     """For maps and series, if they can do with less than the table."""
     extras: Mapping[str, Callable[[], xr.Dataset]] = field(default_factory=dict)
     """What makes further views for the report, with no arguments, such as `"convergence"`."""
+    emulator: "Emulator[Any, Any] | None" = None
+    """The one behind the results, for the pictures that only it can give."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Section:
+    """What the page shows of one output. Its views are in memory."""
+
+    views: Views
+    emulator: "Emulator[Any, Any] | None" = None
+    result: xr.Dataset | None = None
+    """The finished result, if the views are averages of it rather than analyses of the runs."""
+
+    @property
+    def described(self) -> xr.Dataset:
+        """The result whose attributes give the methods."""
+        overall = self.views.get("overall")
+        if self.result is None or (overall is not None and not self.is_averaged):
+            return with_flags_recorded(self.views["overall"])
+        return self.result
+
+    @property
+    def is_averaged(self) -> bool:
+        pooled = self.views["overall"].attrs.get("aggregate")
+        return self.result is not None and pooled != self.result.attrs.get("aggregate")
+
+    def warnings(self) -> list[str]:
+        if "overall" not in self.views:
+            return list(filter(None, [self.described.attrs.get(kinds.DOUBT)]))
+        found = ranking.warnings_by_scenario(*ranking.by_scenario(self.views["overall"]))
+        if "scenarios" in self.views:
+            found += ranking.warnings_by_scenario(*ranking.by_scenario(self.views["scenarios"]))
+        return list(dict.fromkeys(found))
 
 
 def views_of(
@@ -42,7 +79,8 @@ def views_of(
 ) -> dict[str, xr.Dataset]:
     """Lazily: all cells pooled, and for pictures by time, by place, and by both.
 
-    An output with one dim also gets its own spread.
+    A few scenarios are kept apart, in a view of their own and in the series. An output with one
+    other dim also gets its own spread, if it has members.
     """
     pooled = analysis.pooled or analysis.result
     views = {"overall": pooled(aggregate=list(cells) or None)}
@@ -54,11 +92,17 @@ def views_of(
         return (analysis.pictured or pooled)(aggregate=others or None)
 
     dims = [dim for dim in cells if output.sizes[dim] > 1]
+    scenario = layout.scenario_dim(output, dims)
+    apart = []
+    if scenario is not None:
+        views["scenarios"] = pooled(aggregate=[dim for dim in cells if dim != scenario] or None)
+        if len(dims) > 1:
+            dims, apart = [dim for dim in dims if dim != scenario], [scenario]
     space = layout.map_dims(output, dims)
     others = [dim for dim in dims if dim not in space]
     along = next((dim for dim in others if layout.is_time(output, dim)), next(iter(others), None))
     if along is not None:
-        views["series"] = keeping(along)
+        views["series"] = keeping(along, *apart)
     if space:
         views["map"] = _for_maps(keeping(*space), space)
         if along is not None:
@@ -66,10 +110,11 @@ def views_of(
     elif len(dims) > 1:  # Such as time and depth, or time and named gauges.
         section = (along, next(dim for dim in dims if dim != along))
         views["map"] = _for_maps(keeping(*section), section)
-    if len(dims) == 1 and not space and not (RUN in output.dims and START in output[RUN].values):
-        # Trajectories are left out, as they are no fair sample of the output.
-        members = [dim for dim in output.dims if dim not in cells]
-        views["spread"] = uncertainty(output, dim=None if RUN in members else members[0])
+    members = [dim for dim in output.dims if dim not in cells]
+    # Trajectories are no fair sample of the output.
+    is_sample = members and not (RUN in output.dims and START in output[RUN].values.tolist())
+    if len(dims) == 1 and not space and is_sample:
+        views["spread"] = uncertainty(output, dim=members[0] if len(members) == 1 else None)
     return views | {name: make() for name, make in analysis.extras.items()}
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 from xsobol.reduce.results import FACTOR
 from xsobol.refusals import listing
 from xsobol.summary import kinds, ranking
+from xsobol.summary.selection import label_text
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,6 +68,15 @@ def ranked_table(overall: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def table_by_scenario(view: xr.Dataset) -> pd.DataFrame:
+    """The rows of `ranked_table` for each label of the view's one dim."""
+    parts, across = ranking.by_scenario(view)
+    tables = [ranked_table(part) for part in parts]
+    for table, label in zip(tables, view.get_index(across)):
+        table.insert(0, str(across), label_text(label), allow_duplicates=True)
+    return pd.concat(tables).fillna("")
+
+
 def _notes(overall: xr.Dataset, ranked: pd.DataFrame) -> list[str]:
     raised = kinds.raised_flags(overall, kinds.kind_of(overall).main)
     marks = {flag.words: where.to_series() for flag, where in raised.items()}
@@ -74,14 +84,32 @@ def _notes(overall: xr.Dataset, ranked: pd.DataFrame) -> list[str]:
         marks["no effect seen"] = ranked[kinds.TOTAL.name] == 0
     if "fixable" in ranked:
         marks["can be fixed"] = ranked["fixable"]
+    if ranking.TOO_FEW in ranked:
+        marks["too few members to fix it"] = ranked[ranking.TOO_FEW]
     if kinds.SIGNED in ranked:
         marks["no signed step"] = ~ranked[kinds.SIGNED]
     return [", ".join(words for words in marks if marks[words][name]) for name in ranked.index]
 
 
 def what_can_be_fixed(overall: xr.Dataset) -> str:
-    """A sentence on the fixable factors, or nothing if there are none."""
+    """Which factors can be fixed, and which only more members could show to be so."""
     ranked = ranking.ranked(ranking.without_cells(overall))
+    return " ".join(filter(None, [_fixable_ones(overall, ranked), _not_yet(overall, ranked)]))
+
+
+def _not_yet(overall: xr.Dataset, ranked: pd.DataFrame) -> str:
+    if ranking.TOO_FEW not in ranked or not ranked[ranking.TOO_FEW].any():
+        return ""
+    names = listing(ranked.index[ranked[ranking.TOO_FEW]], limit=20)
+    return (
+        f"Near 0, but not shown to be fixable: {names}. "
+        f"Each upper bound allows {overall.attrs[ranking.ALLOWANCE]:.2g}, which is 1.5 / n, for "
+        f"effects that no member saw. So no bound is under {ranking.THRESHOLD} with up to 150 "
+        "members, and more members lower them all."
+    )
+
+
+def _fixable_ones(overall: xr.Dataset, ranked: pd.DataFrame) -> str:
     if "fixable" not in ranked or not ranked["fixable"].any():
         return ""
     fixable = ranked[ranked["fixable"]]
@@ -103,8 +131,21 @@ _NAMES = {
     "n": "Sample size, n",
     "xsobol_version": "Version of xsobol",
     "seed": "Sampler's seed",
+    "q2_cells": "Cells sampled for q2",
+    "q2_median": "Their median q2",
+    "q2_least": "Their least q2",
 }
-_SHOWN_ELSEWHERE = ("output", "factors", "distributions", "doubt")
+_SHOWN_ELSEWHERE = {
+    "output",
+    "factors",
+    "distributions",
+    "declared_distributions",
+    "input_ranges",
+    "input_units",
+    "doubt",
+    "flagged",
+    "allowance",
+}
 _SWITCHES = {
     # The row's name, and its words for 0 and for 1.
     "rank": ("Analysed", "the output's values", "the output's ranks"),
@@ -133,6 +174,15 @@ def settings_in_words(overall: xr.Dataset) -> dict[str, str]:
         else:
             rows[_NAMES.get(key, key.replace("_", " ").capitalize())] = str(value)
     return rows
+
+
+def spread_in_words(spread: xr.Dataset) -> dict[str, str]:
+    """For a result of `uncertainty` with one cell."""
+    levels, quantiles = spread["quantile"].values, spread["output_quantiles"].values.ravel()
+    rows = {"Mean": spread["output_mean"].item(), "Standard deviation": spread["output_sd"].item()}
+    rows |= {f"{100 * level:g}% quantile": value for level, value in zip(levels, quantiles)}
+    units = spread["output_mean"].attrs.get("units", "1")
+    return {name: f"{value:z.5g}" + f" {units}" * (units != "1") for name, value in rows.items()}
 
 
 def run_warnings(counts: Mapping[str, int]) -> list[str]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from xsobol.reduce.concentration import EFFECTIVE, POOLED
+from xsobol.reduce.concentration import EFFECTIVE, POOLED, rests_on_few_cells
 from xsobol.reduce.intervals import FEW_ITERATIONS
 from xsobol.reduce.results import FACTOR
 from xsobol.refusals import listing
@@ -100,7 +100,7 @@ def _power_of_two(at_least: float) -> int:
 
 
 def _few_cells(overall: xr.Dataset) -> Iterator[str]:
-    if kinds.rests_on_few_cells(overall).any():
+    if kinds.kind_of(overall).pools_by_variance and rests_on_few_cells(overall).any():
         yield (
             f"A few cells hold most of the variance: the {int(overall[POOLED].max()):,} pooled "
             f"cells count for as much as {float(overall[EFFECTIVE].min()):,.0f} equal ones. "

@@ -12,8 +12,6 @@ from xsobol.refusals import listing
 
 POOR_FIT = 0.5
 """A fit is poor where it explains less than this share of the variance."""
-_FEW_CELLS = 0.1
-"""A pooled result rests on few cells if it has fewer effective ones than this share of all."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -239,13 +237,6 @@ def trusted_bounds(
         if flag.voids_interval:
             is_known = is_known & ~where
     return low.where(is_known, -inf), high.where(is_known, inf)
-
-
-def rests_on_few_cells(result: xr.Dataset) -> xr.DataArray:
-    """Where a few of the pooled cells hold most of the variance, and so decide the indices."""
-    if EFFECTIVE not in result or POOLED not in result:
-        return xr.DataArray(False)
-    return result[EFFECTIVE] < _FEW_CELLS * result[POOLED]
 
 
 def fit_of(result: xr.Dataset) -> Measure | None:

@@ -22,6 +22,9 @@ from xsobol.summary.selection import (
 )
 
 THRESHOLD = 0.01
+ALLOWANCE = "allowance"
+"""The attribute with the share that an emulator's upper bounds add for what no member saw."""
+TOO_FEW = "too_few_to_fix"
 _MOST_SCENARIOS = 50
 
 
@@ -49,7 +52,8 @@ def table(
         It has each measure with its interval (`total_order`, `total_order_low`,
         `total_order_high`), `rank`, and the result's flags, such as `doubtful`, `poor_fit` or
         `above_noise`. Intervals add `best_rank` and `worst_rank`. Those of totals add `fixable`,
-        unless the inputs are correlated.
+        unless the inputs are correlated. An emulator's bounds allow 1.5 / n for effects that no
+        member saw, and `too_few_to_fix` marks the small totals that this keeps from being fixable.
 
     Raises:
         ValueError: If the result has other dims, or `threshold` cannot apply to it.
@@ -149,6 +153,8 @@ def ranked(
     columns |= _ranks(overall, measures[0])
     if (fixable := _fixable(overall, threshold)) is not None:
         columns["fixable"] = fixable
+        if ALLOWANCE in overall.attrs:
+            columns[TOO_FEW] = ~fixable & _held_up_by_allowance(overall, threshold or THRESHOLD)
     for name in kinds.QUALIFIERS:
         if name in overall:
             columns[name] = overall[name].values[()]
@@ -172,6 +178,15 @@ def _ranks(overall: xr.Dataset, measure: Measure) -> dict[str, object]:
         name: pd.array(np.where(np.isnan(size), np.nan, values), dtype="Int64")
         for name, values in ranks.items()
     }
+
+
+def _held_up_by_allowance(overall: xr.Dataset, threshold: float) -> np.ndarray:
+    """Small totals whose bound would be under the threshold without it, or cannot be with it."""
+    allowance, bounds = overall.attrs[ALLOWANCE], TOTAL.bounds(overall)
+    assert bounds
+    high = bounds[1]
+    is_decisive = (allowance >= threshold) | (high - allowance < threshold * (1 - allowance))
+    return ((overall[TOTAL.name] < threshold) & (high >= threshold) & is_decisive).values
 
 
 def _fixable(overall: xr.Dataset, threshold: float | None) -> np.ndarray | None:

@@ -36,7 +36,7 @@ Sums = NamedArrays
 _EASY = ("first_order", "second_order")
 _LEAST_CONFIRMED = 0.25
 """Below this share of a fit, its indices shrink towards 0, as they must for pure noise."""
-_HIDDEN = 1.5
+HIDDEN = 1.5
 """Evenly spread members can miss a stretch of about so many times 1 / n."""
 _TINY = 1e-100
 _OF_PARTS = ("estimate", "floor", "ceiling", "error", "own_tails")
@@ -116,7 +116,7 @@ class Estimates:
             "error": parts.error[1:],
             "own_tails": self._main_effects @ in_tails,
             "tails": in_tails.sum(axis=0),
-            "hidden": _HIDDEN / fit.count * fit.members_variance,
+            "hidden": HIDDEN / fit.count * fit.members_variance,
             "variance": variance,
             # A fit whose variance the residuals cancel gives no index, so it counts as poor.
             "misfit": np.maximum(fit.held_out_misfit, (of_fit == 0) * fit.members_variance),

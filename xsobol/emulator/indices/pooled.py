@@ -8,6 +8,7 @@ import numpy as np
 
 from xsobol.array_types import Array
 from xsobol.emulator.indices.estimates import Estimates, Sums
+from xsobol.reduce import concentration
 from xsobol.reduce.pooling import check_weights
 
 _NO_CELL = np.iinfo(np.int64).max
@@ -43,6 +44,7 @@ class PooledEstimates:
         }
         counts = np.where(by_variance > 0, sums["n_valid"], _NO_CELL)
         return pooled | {
+            ("cells", "sum"): over_axes(concentration.terms(by_variance * sums["variance"])),
             ("weight", "sum"): over_axes(weights),
             ("mean", "sum"): over_axes(weights * np.nan_to_num(sums["mean"])),
             ("n_valid", "least"): over_axes(counts, np.minimum),
@@ -58,9 +60,10 @@ class PooledEstimates:
     @np.errstate(all="ignore")
     def finish(self, pooled: dict[Any, Array]) -> dict[str, Array]:
         sums = {name: values for (name, _), values in pooled.items()}
+        cells = concentration.counts(sums.pop("cells"))
         counts, weight, total = sums.pop("n_valid"), sums.pop("weight"), sums["members_variance"]
         standardised = {name: np.nan_to_num(values / total) for name, values in sums.items()}
-        return self.estimates.finish(
+        return cells | self.estimates.finish(
             standardised
             | {
                 "scale": np.sqrt(total / weight),

@@ -15,7 +15,7 @@ _SHRUNK = 0.62
 """A panel's width among several, for that of a lone one."""
 
 
-class Sheet:
+class PanelSet:
     """Panels on one scale, with one title, legend and note for all."""
 
     def __init__(
