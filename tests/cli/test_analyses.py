@@ -26,7 +26,7 @@ def test_an_ensemble_goes_through_to_the_report(xsobol):
     xs.evaluate(flow, design, store="study.zarr", vectorized=True)
     printed = xsobol("analyze study.zarr --report page.html -o indices.csv")
     assert totals(printed) == pytest.approx({"b": 0.8, "a": 0.2, "c": 0}, abs=0.01)
-    assert "q2 = 1.00" in printed and "Can be fixed: 'c'." in printed
+    assert "q2 = 1.00" in printed and "not shown to be fixable: 'c'." in printed
     assert (
         "q2" in pd.read_csv("indices.csv") and "<td>emulator</td>" in Path("page.html").read_text()
     )
@@ -67,7 +67,7 @@ def test_files_of_another_format_take_a_reader(xsobol):
         Path(f"run_{run.run_id}.hex").write_text(float(run.a + 2 * run.b).hex())
     printed = xsobol("screen study.zarr 'run_*.hex' --reader own_format:read")
     assert totals(printed) == pytest.approx({"b": 2, "a": 1, "c": 0})
-    assert "how to read FILES" in xsobol("screen study.zarr --missing -99", fails=True)
+    assert "are for FILES" in xsobol("screen study.zarr --missing -99", fails=True)
 
 
 @pytest.mark.parametrize("name", ["Q [m3/s]", "Q", "q"])
