@@ -34,7 +34,7 @@ def test_a_file_for_each_member(xsobol, ensemble):
     for i in range(1, 40):
         flow[i].drop_vars("case").to_netcdf(f"runs/run_{i + 1}.nc")
     printed = xsobol("pawn members.csv runs --bins 4 -o pawn.nc --report pawn.html")
-    assert "no outputs are left out: '1'" in printed
+    assert "no outputs are left out: 'v2_m001'" in printed
     assert printed.index("rate") < printed.index("inert")
     expected = xs.pawn(table[1:], flow[1:], dim="case", bins=4)
     np.testing.assert_allclose(saved("pawn.nc").pawn, expected.pawn)
@@ -73,8 +73,8 @@ def test_a_store(xsobol, command):
     ("line", "message"),
     [
         ("pawn members.csv", "Name the members' result files"),
-        ("pawn members.csv all_1.nc", "give --dim"),
-        ("pawn members.csv all_2005-2014.nc", "give --dim"),
+        ("pawn members.csv square_2005-2014.nc", "give --dim"),
+        ("pawn members.csv all_1.nc --first-id 7", "--in-order"),
         ("pawn members.csv all_1.nc --dim cases", "Did you mean 'case'"),
         ("pawn members.csv all_1.nc --dim case --ignore soils", "Did you mean 'soil'"),
         ("emulate members.csv all_1.nc --shapley --order 2", "does not apply"),
@@ -82,7 +82,7 @@ def test_a_store(xsobol, command):
 )
 def test_refusals(xsobol, ensemble, line, message):
     ensemble[1].to_netcdf("all_1.nc")
-    ensemble[1].to_netcdf("all_2005-2014.nc")
+    xr.DataArray(np.eye(40), dims=["x", "y"], name="flow").to_netcdf("square_2005-2014.nc")
     assert message in xsobol(line, fails=True)
 
 

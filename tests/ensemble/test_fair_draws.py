@@ -67,6 +67,7 @@ def test_ordinary_tables_with_ties_are_in_no_doubt():
         found = xs.regress(table, kinds.linear(table))
         assert not found.doubtful.any()
         assert "doubt" not in found.attrs
+    assert xs.correlation_ratio(table, kinds.linear(table)).n == 256
 
 
 @pytest.mark.slow

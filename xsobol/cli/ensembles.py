@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +11,14 @@ import click
 
 import xsobol as xs
 from xsobol.cli.analyses import analyse_study
-from xsobol.cli.options import FILE, reading_options, result_options, storage_option, together
+from xsobol.cli.options import (
+    FILE,
+    key_value_pairs,
+    reading_options,
+    result_options,
+    storage_option,
+    together,
+)
 from xsobol.refusals import listing
 
 if TYPE_CHECKING:
@@ -21,10 +28,11 @@ if TYPE_CHECKING:
     from xsobol.external.run_files import FileReader
     from xsobol.reporting.views import Analysis
 
+_MOST_LISTED = 60
 _ARGUMENTS = """
     MEMBERS is a table with a row for each member and a column for each input, or a store. FILES
-    are the members' results, with each one's number in its name, or one file that holds them all
-    along --dim. A store that holds its results needs none.
+    are the members' results: a file for each, with its number in its path, or one file that holds
+    them all. A store needs none, and nor does a table whose results --variable names.
     """
 
 member_options = together(
@@ -33,6 +41,11 @@ member_options = together(
     click.option("--dim", help="The dim or column along which one file holds all members."),
     click.option("--id", "id_column", metavar="COLUMN", help="The column that labels the members."),
     click.option("--ignore", multiple=True, metavar="COLUMN", help="A column that is no input."),
+    click.option(
+        "--factor", "factors", multiple=True, metavar="COLUMN", help="An input; by default all."
+    ),
+    click.option("--first-id", type=int, help="Number the results from this id, in their order."),
+    click.option("--in-order", is_flag=True, help="Pair rows and results whatever their labels."),
     reading_options,
     click.option("--confidence", default=0.95, show_default=True),
     result_options,
@@ -50,6 +63,11 @@ interval_options = together(
 )
 
 
+def _groups(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
+    pairs = key_value_pairs(context, option, given)
+    return {name: [each.strip() for each in str(names).split(",")] for name, names in pairs.items()}
+
+
 @click.command(epilog=_ARGUMENTS)
 @member_options
 @click.option("--order", default=1, help="2 adds the indices of pairs.")
@@ -59,6 +77,14 @@ interval_options = together(
     "--correlation",
     type=click.Choice(["members"]),
     help="Allow for correlated inputs, as the members show them.",
+)
+@click.option(
+    "--group",
+    "groups",
+    multiple=True,
+    metavar="NAME=A,B",
+    callback=_groups,
+    help="Inputs that count as one factor.",
 )
 def emulate(**options: Any) -> None:
     """Print an ensemble's inputs ranked by Sobol' indices from an emulator."""
@@ -99,42 +125,48 @@ def emulation(
     output: xr.DataArray,
     design: Table,
     *,
-    dim: Hashable | None = None,
     order: int,
     shapley: bool,
     confidence: float,
     inputs: Path | None,
     correlation: Any,
+    groups: Mapping[str, Sequence[str]] | None = None,
 ) -> Analysis:
     """One fit serves all views of the output."""
     from xsobol.reporting.views import Analysis
 
     distributions = xs.read_inputs(inputs) if inputs else None
     emulator = xs.emulate(
-        design, output, dim=dim, distributions=distributions, correlation=correlation
+        design, output, distributions=distributions, groups=groups or None, correlation=correlation
     )
     pictured = partial(emulator.shapley if shapley else emulator.indices, confidence=confidence)
     result = pictured if shapley else partial(pictured, order=order)
     return Analysis(result=result, pictured=pictured, emulator=emulator)
 
 
-def _distance(
-    name: str, output: xr.DataArray, design: Table, *, dim: Hashable | None = None, **options: Any
-) -> Analysis:
+def _distance(name: str, output: xr.DataArray, design: Table, **options: Any) -> Analysis:
     from xsobol.reporting.views import Analysis
 
     if options["interval"] == "none":
         options["interval"] = None
-    result = partial(getattr(xs, name), design, output, dim=dim, **options)
+    result = partial(getattr(xs, name), design, output, **options)
     return Analysis(result=result)
 
 
 def analyse_ensemble(analysis_of: Callable[..., Analysis], *, members: str, **options: Any) -> None:
     """Present an analysis of a store or of a table, whichever `members` names."""
     is_store = "://" in members or Path(members).is_dir()
-    for_tables = {"dim": "--dim", "id_column": "--id", "ignore": "--ignore"}
+    for_tables = {
+        "dim": "--dim",
+        "id_column": "--id",
+        "ignore": "--ignore",
+        "factors": "--factor",
+        "first_id": "--first-id",
+        "in_order": "--in-order",
+    }
     others = for_tables if is_store else {"storage_options": "--storage-option"}
-    if given := [flag for name, flag in others.items() if options.pop(name)]:
+    values = {flag: options.pop(name) for name, flag in others.items()}
+    if given := [flag for flag, value in values.items() if value or type(value) is int]:
         kind = "store" if is_store else "table"
         raise ValueError(f"{members} is a {kind}, which takes no {listing(given)}. Leave it out.")
     if is_store:
@@ -151,6 +183,9 @@ def _analyse_table(
     dim: str | None,
     id_column: str | None,
     ignore: Sequence[str],
+    factors: Sequence[str],
+    first_id: int | None,
+    in_order: bool,
     index: Sequence[str],
     missing: Sequence[str],
     header: Sequence[int],
@@ -164,42 +199,40 @@ def _analyse_table(
     scheduler: str | None,
     **options: Any,
 ) -> None:
-    import pandas as pd
 
-    from xsobol.cli.member_files import open_members
+    from xsobol.cli.member_files import Choices, open_members
     from xsobol.cli.presenting import Destinations, present
-    from xsobol.ensemble.members import match_members
     from xsobol.external.run_files import ReadOptions
     from xsobol.reporting.wording import Source
 
     destinations = Destinations(output=output, report=report, overwrite=overwrite)
-    table, outputs, dim = open_members(
-        path,
-        files,
+    choices = Choices(
         dim=dim,
         id_column=id_column,
         ignore=ignore,
-        reading=ReadOptions.of(variables, index, missing, reader, header),
+        factors=factors,
+        first_id=first_id,
+        in_order=in_order,
+        expects_dependence=any(options.get(key) for key in ("correlation", "groups", "inputs")),
     )
-    members = match_members(table, outputs, dim)
+    reading = ReadOptions.of(variables, index, missing, reader, header)
+    members, count = open_members(path, files, choices, reading)
+    click.echo(
+        f"{count} They are paired {members.pairing}.\n"
+        f"Inputs ({len(members.names)}): {listing(members.names, _MOST_LISTED)}\n"
+        f"Outputs ({len(members.outputs)}): {listing(members.outputs, _MOST_LISTED)}"
+    )
     source = Source(
         name=path.name,
-        runs=(
-            f"{members.size:,} members are used, of {len(table):,} in the table and "
-            f"{outputs.sizes[dim]:,} with results."
-        ),
+        runs=count,
         inputs={column.name: _in_words(column) for column in members.columns},
-    )
-    matched = pd.DataFrame(
-        {column.name: column.values for column in members.columns},
-        index=members.outputs.indexes.get(dim),
     )
     present(
         members.outputs,
-        partial(analysis_of, design=matched, dim=dim, **options),
+        partial(analysis_of, design=members, **options),
         destinations=destinations,
         source=source,
-        dims=(dim,),
+        dims=(members.dim,),
         aggregate=aggregate,
         workers=workers,
         scheduler=scheduler,

@@ -99,7 +99,9 @@ def present(
     for name, found in computed.items():
         echo_table(f"{name}: {wording.heading(found['overall'])}", found["overall"])
         prefix = f"{name}: " if len(computed) > 1 else ""
-        advice += [prefix + text for text in sections[name].warnings()]
+        # A doubt was given as a warning when the analysis began.
+        fresh = (t for t in sections[name].warnings() if not any(n[1:] in t for n in noted))
+        advice += [prefix + text for text in fresh]
     for text in advice:
         click.echo(f"Warning: {text}", err=True)
     if destinations.report:

@@ -30,6 +30,15 @@ class Doubt:
     """None stands for all."""
 
 
+def repeat_by_chance(table: pd.DataFrame, families: Array) -> bool:
+    """Whether the families are just the copies that separate draws of a few levels would give."""
+    codes, count = _codes(table), families.max() + 1
+    if count == len(table) or count < len(np.unique(codes, axis=0)):
+        return False
+    by_chance = len(np.unique(np.random.default_rng(0).permuted(codes, axis=0), axis=0))
+    return bool(count > 0.8 * by_chance and len(table) - count < 2 * (len(table) - by_chance))
+
+
 def unrelated_members(table: pd.DataFrame, families: Array, keys: Array) -> Array:
     """The positions of one member of each family, or of two that share no value, as A and B do.
 

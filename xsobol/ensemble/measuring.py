@@ -16,7 +16,7 @@ from xsobol.design.samplers import INDEPENDENT_SAMPLERS
 from xsobol.ensemble.bins import Levels
 from xsobol.ensemble.dependence import dependent_pairs
 from xsobol.ensemble.even_spread import Terms, is_even
-from xsobol.ensemble.fair_draws import Doubt, doubt_about, unrelated_members
+from xsobol.ensemble.fair_draws import Doubt, doubt_about, repeat_by_chance, unrelated_members
 from xsobol.ensemble.member_outputs import MemberOutputs
 from xsobol.ensemble.members import Members, Table, match_members
 from xsobol.ensemble.replicates import Measure, MeasureReduction
@@ -227,6 +227,7 @@ def _fairly_drawn(
 ) -> tuple[Members[Any], np.ndarray, Doubt | None]:
     """The members to use and their families. `unrelated` is as for `Ensemble.of`."""
     table, families, alone = members.table, members.families, np.arange(members.size)
+    families = alone if repeat_by_chance(table, families) else families
     count = families.max() + 1
     kept = alone if count == members.size else unrelated_members(table, families, _keys_of(table))
     doubt = doubt_about(table, kept)

@@ -100,14 +100,13 @@ def find_labels(
     named = [
         each
         for each in columns
-        if _key(each.name) == _key(dim)
-        or _is_named_label(each)
-        or (_are_words(each) and (each.name == frame.columns[0] or _matches(each, theirs)))
+        if _is_stated_label(each, frame, [dim])
+        or (_are_words(each) and matches(each, theirs))
         or (_key(each.name) in their_names and (_are_words(each) or _are_dense(each)))
     ]
     others = [each for each in columns if not any(each is label for label in named)]
     guessed = _by_values(
-        others, theirs, is_labelled=any(_matches(x, theirs) for x in stated + named)
+        others, theirs, is_labelled=any(matches(x, theirs) for x in stated + named)
     )
     if len(named) + len(guessed) == frame.shape[1]:
         guessed = []  # A sweep of one input may well count from 1.
@@ -122,6 +121,37 @@ def find_labels(
         columns=tuple(each.name for each in (*named, *guessed)),
         guessed=tuple(each.name for each in guessed),
     )
+
+
+def label_columns(frame: pd.DataFrame, dims: Collection[Hashable | None]) -> list[Hashable]:
+    """The columns that label or number the rows, whatever the outputs are."""
+    return [
+        each.name
+        for each in (pd.Index(values) for _, values in frame.items())
+        if _is_stated_label(each, frame, dims) or _numbers_rows(each)
+    ]
+
+
+def _is_stated_label(
+    values: pd.Index, frame: pd.DataFrame, dims: Collection[Hashable | None]
+) -> bool:
+    is_dim = any(dim is not None and same_name(values.name, dim) for dim in dims)
+    is_first = values.name == frame.columns[0]
+    return is_dim or _is_named_label(values) or (is_first and _are_words(values))
+
+
+def _numbers_rows(values: pd.Index) -> bool:
+    return _are_dense(values) and values.is_monotonic_increasing
+
+
+def could_label(name: Hashable, others: Collection[Hashable]) -> bool:
+    """Whether a column has a usual name for labels, or one of the `others`."""
+    return _has_usual_name(name) or any(same_name(name, each) for each in others)
+
+
+def same_name(first: Hashable, second: Hashable) -> bool:
+    """But for case and punctuation, as `%eval_id` and `eval_id`."""
+    return _key(first) == _key(second)
 
 
 def label_coords(data: xr.DataArray | xr.Dataset, dim: Hashable) -> list[pd.Index]:
@@ -145,9 +175,9 @@ def _by_values(
     columns: list[pd.Index], theirs: list[pd.Index], *, is_labelled: bool
 ) -> list[pd.Index]:
     """Row numbers, and the one column that holds the outputs' labels if nothing else does."""
-    counting = [x for x in columns if _are_dense(x) and x.is_monotonic_increasing]
+    counting = [x for x in columns if _numbers_rows(x)]
     whole = [x for x in columns if x.dtype.kind in "iu" and x.is_unique]
-    matching = [x for x in whole if not any(x is y for y in counting) and _matches(x, theirs)]
+    matching = [x for x in whole if not any(x is y for y in counting) and matches(x, theirs)]
     # Several such columns are the levels of a Latin hypercube.
     return matching * (len(matching) == 1 and not is_labelled) + counting
 
@@ -156,8 +186,8 @@ def _chosen(
     ours: list[pd.Index], theirs: list[pd.Index], dim: Hashable
 ) -> tuple[pd.Index, pd.Index] | tuple[None, None]:
     pairs = [(rows, members) for rows in ours for members in theirs]
-    by_name = [(a, b) for a, b in pairs if a.name is not None and _key(a.name) == _key(b.name)]
-    by_value = [(a, b) for a, b in pairs if _matches(a, [b])]
+    by_name = [(a, b) for a, b in pairs if a.name is not None and same_name(a.name, b.name)]
+    by_value = [(a, b) for a, b in pairs if matches(a, [b])]
     # Numbers that only count the rows give way to any that say more.
     counts = [int(_count_up(a)) + int(_count_up(b)) for a, b in by_value]
     fewest = min(counts, default=0)
@@ -187,7 +217,7 @@ def _pair(rows: pd.Index, members: pd.Index) -> str:
     return f"the table's {ours} and the outputs' {listing([members.name])}"
 
 
-def _matches(labels: pd.Index, theirs: list[pd.Index]) -> bool:
+def matches(labels: pd.Index, theirs: list[pd.Index]) -> bool:
     """Whether most labels of the shorter side stand on the other side too."""
     pairs = (alike(labels, each) for each in theirs)
     return any(2 * a.isin(b).sum() > min(len(a), len(b)) for a, b in pairs)

@@ -20,6 +20,7 @@ from xsobol.parsing.columns import (
     with_remedy,
     words_of,
 )
+from xsobol.parsing.given_header import layout_under
 from xsobol.parsing.sheets import open_table
 from xsobol.parsing.table_layout import Hints, find_layout
 from xsobol.parsing.tables import key_of
@@ -31,16 +32,46 @@ class NoIdColumn(ValueError):
     """The file is no table of runs. It may be the result of one."""
 
 
+class NoHeader(ValueError):
+    """The table's columns have no names."""
+
+
 def read_frame(path: Path) -> pd.DataFrame:
-    """A table of members, from text or Excel. `attrs["units"]` has the units of its columns."""
-    text = open_table(path, MOST_TABLE_BYTES)
-    layout = find_layout(text, Hints(needs_header=True))
-    if not layout.header:
-        raise ValueError(f"{text.source} has no header. Name its columns in its first line.")
-    columns = read_columns(text, layout, may_be_joined=True)
-    for fault in columns.faults.values():
+    """A table from text or Excel. `attrs["units"]` has the units of its columns."""
+    frame = _read_named_columns(path, (), frozenset(), None)
+    for fault in frame.attrs["faults"].values():
         raise ValueError(fault)
-    return _frame(columns)
+    return frame
+
+
+def read_members(
+    path: Path,
+    *,
+    index: Sequence[str] = (),
+    missing: Sequence[float | str] | None = None,
+    header: Sequence[int] | None = None,
+) -> pd.DataFrame:
+    """The same with whole numbers as integers, and `attrs["faults"]` for the unsound columns.
+
+    So a column that nobody asks for cannot stop the table from being read.
+    """
+    frame = _read_named_columns(path, index, words_of(missing), header)
+    numbers = frame.select_dtypes("float")
+    are_whole = ((numbers % 1 == 0) & (numbers.abs() < 2**53)).all()
+    return frame.astype(dict.fromkeys(numbers.columns[are_whole], np.int64))
+
+
+def _read_named_columns(
+    path: Path, index: Sequence[str], words: frozenset[str], header: Sequence[int] | None
+) -> pd.DataFrame:
+    text = open_table(path, MOST_TABLE_BYTES, titles=max(header or [0]))
+    if header:
+        layout = layout_under(text, header, words)
+    else:
+        layout = find_layout(text, Hints(needs_header=True, missing=words))
+    if not layout.header:
+        raise NoHeader(f"{text.source} has no header. Name its columns in its first line.")
+    return _frame(read_columns(text, layout, index=index, missing=words, may_be_joined=True))
 
 
 def read_runs(
