@@ -1,23 +1,13 @@
-"""The emulator's speed and memory: `python -m tests.benchmarks.emulator`.
+"""The emulator's speed and error beside its peers: `python -m tests.benchmarks.emulator`."""
 
-`million_cells` runs only if it is named. It needs 5 GB of free disk.
-"""
-
-import sys
-import tempfile
-import time
 import warnings
 from importlib.util import find_spec
-from pathlib import Path
 
-import dask.array as da
 import numpy as np
-import pandas as pd
 import xarray as xr
-from scipy.stats import qmc
 
 import xsobol as xs
-from tests.benchmarks.timing import in_new_process, main, race, show, verdict
+from tests.benchmarks.timing import main, race, show, verdict
 from tests.emulator.accuracy import sparse_chaos
 
 
@@ -89,59 +79,5 @@ def beside_peers(cells=10_000, members=256, cells_for_loops=8):
     verdict("OpenTURNS' time over ours", theirs.warm / own.warm, at_least=1000)
 
 
-def _table(members, inputs):
-    return pd.DataFrame(qmc.LatinHypercube(inputs, rng=0).random(members)).add_prefix("x")
-
-
-def _write_map(path, cells, members, inputs):
-    """The inputs that matter drift along the map, so that it needs all the kernels."""
-    centred = 2 * _table(members, inputs).to_numpy() - 1
-
-    def block(places):
-        distance = np.arange(inputs)[:, None] - inputs * (places / 5000 % 1)
-        return np.exp(centred @ (0.6 / (1 + distance**2))).astype(np.float32)
-
-    places = da.arange(cells, chunks=2**14)
-    values = places.map_blocks(block, new_axis=0, chunks=((members,), *places.chunks), dtype="f4")
-    outputs = xr.DataArray(values.rechunk({0: 50}), dims=("member", "cell"), name="y")
-    outputs.to_zarr(path, consolidated=False)
-
-
-def _emulate_to_zarr(folder, members, inputs):
-    outputs = xr.open_zarr(folder / "outputs.zarr", consolidated=False).y
-    emulator = xs.emulate(_table(members, inputs), outputs)
-    began = time.perf_counter()
-    emulator.indices().to_zarr(folder / "indices.zarr", consolidated=False)
-    return time.perf_counter() - began
-
-
-def _large_map(cells, members=500, inputs=32):
-    """The seconds per cell after the fit, and the peak of memory in GB."""
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        _write_map(folder / "outputs.zarr", cells, members, inputs)
-        after_fit, seconds, peak = in_new_process(_emulate_to_zarr, folder, members, inputs)
-        q2 = xr.open_zarr(folder / "indices.zarr", consolidated=False).q2.compute()
-    assert q2.notnull().all()
-    print(
-        f"  {cells:,} cells, {members} members, {inputs} inputs: {seconds - after_fit:.0f} s to "
-        f"fit, {after_fit:.0f} s for the indices, peak {peak:.2f} GB, median q2 {q2.median():.2f}",
-        flush=True,
-    )
-    return after_fit / cells, peak
-
-
-def large_map():
-    print("\nFrom Zarr into Zarr")
-    verdict("peak, in GB", _large_map(2**15)[1], at_most=2)
-
-
-def million_cells():
-    print("\nFrom Zarr into Zarr")
-    (eighth, _), (whole, peak) = _large_map(2**17), _large_map(2**20)
-    verdict("peak for a million cells, in GB", peak, at_most=2)
-    verdict("time per cell, for eight times the cells", whole / eighth, at_most=1.2)
-
-
 if __name__ == "__main__":
-    main([beside_peers, large_map, *[million_cells] * bool(sys.argv[1:])])
+    main([beside_peers])

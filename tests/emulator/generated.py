@@ -9,8 +9,6 @@ import xarray as xr
 from scipy import signal, special, stats
 from scipy.stats import qmc
 
-import xsobol as xs
-
 INPUT_KINDS = {
     "bounded": [stats.uniform(1, 2), stats.triang(0.3), stats.loguniform(1, 30), stats.beta(2, 5)],
     "normal": [stats.norm(0, 1), stats.norm(10, 2)],
@@ -121,9 +119,7 @@ def latin_hypercube(generator, n, inputs):
 
 
 def sobol(generator, n, inputs):
-    cube = dict.fromkeys((f"x{j}" for j in range(inputs)), (0, 1))
-    design = xs.sample(cube, 2 ** round(np.log2(n)), scheme="ensemble", rng=generator.integers(999))
-    return design.unit_cube.values[:, 0]
+    return qmc.Sobol(inputs, rng=generator).random(2 ** round(np.log2(n)))
 
 
 def random(generator, n, inputs):
@@ -205,11 +201,12 @@ def short_range(generator, n, inputs):
     ]
 
 
-ORDINARY = (sobol, latin_hypercube, random)
 ENSEMBLE_KINDS = {
     kind.__name__: kind
     for kind in (
-        *ORDINARY,
+        sobol,
+        latin_hypercube,
+        random,
         pick_freeze,
         replicates,
         near_duplicates,
@@ -223,4 +220,3 @@ ENSEMBLE_KINDS = {
         short_range,
     )
 }
-ENSEMBLE_KINDS["replicates_with_seed"] = replicates

@@ -35,7 +35,7 @@ def families_of(table: pd.DataFrame) -> Array:
         families = _joined_by_ties(families, codes)
         nearby = _joined(families, table, _near_duplicates)
         # Each step of a chain lies near the last, so nearness can link all of it.
-        are_small = np.bincount(nearby).max() <= len(table) / FEWEST_FAMILIES
+        are_small = np.bincount(nearby).max() <= len(table) / 4
         start = nearby if are_small else families
         in_chain = _joined(start, table, _stretches_of_a_chain)
         families = nearby if in_chain is start else in_chain

@@ -18,12 +18,14 @@ from xsobol.emulator.indices.parts import Parts
 from xsobol.emulator.process.candidates import Candidate
 from xsobol.emulator.process.cell_fits import Fit
 from xsobol.emulator.process.member_order import MemberOrder
-from xsobol.emulator.process.sharing import LocalCache
+from xsobol.emulator.process.sharing import LocalCache, in_threads
 
 _SHARE_DROPPED = 1e-4
 """Of the variance of a fit, as the kernel expects it, in any one part."""
 _PROBES = 4
 _CELLS_IN_CACHE = 256
+_MOST_BYTES_KEPT = 2**26
+"""The factors' matrices are made again for each use, if they would take more."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,39 +62,76 @@ class _Seating(NamedTuple):
         return cls(items, np.where(items < 0, 0, weights[items]).astype(np.float32))
 
 
+class _Compression(NamedTuple):
+    """One part, as a few functions."""
+
+    to_functions: Array
+    """From a cell's values to the functions' weights, as (function, member)."""
+    to_probes: Array
+    at_members: Array
+    """(member, function)"""
+    explained: float
+    """The variance that the kernel expects of the part."""
+    dropped: float
+
+    @classmethod
+    def of(
+        cls, m: Array, a: Array, whitening: Array, *, most_dropped: float, seed: int
+    ) -> "_Compression":
+        """`m` and `a` are the part's matrices in `Independent`."""
+        root = whitening @ _root_of(m)
+        kept = _leading_directions(root, most_dropped)
+        mixtures = np.random.default_rng(seed).normal(size=(len(kept), _PROBES)) / np.sqrt(_PROBES)
+        leading, probes = root @ kept, root @ (mixtures - kept @ (kept.T @ mixtures))
+        to_functions, sizes = leading.T @ whitening, (leading * leading).sum(axis=0)
+        return cls(
+            to_functions=to_functions.astype(np.float32),
+            to_probes=(probes.T @ whitening).astype(np.float32),
+            at_members=(a @ to_functions.T / sizes).astype(np.float32),
+            explained=np.vdot(root, root),
+            dropped=max(np.vdot(root, root) - sizes.sum(), 0),
+        )
+
+
+def _compressions(exact: Independent, candidate: Candidate) -> list[_Compression]:
+    centres, whitening = candidate.training.centres, candidate.whitening()
+    keep = 8 * len(exact.factors) * whitening.size <= _MOST_BYTES_KEPT
+    pairs = zip(
+        *(
+            exact.matrices(candidate.kernel, centres, centres, power=power, keep=keep)
+            for power in (2, 1)
+        )
+    )
+    m, a = next(pairs)
+    most_dropped = _SHARE_DROPPED * np.vdot(whitening @ m, whitening)
+    # An error in the whole fit would be one in every index, so it keeps more.
+    whole = _Compression.of(m, a, whitening, most_dropped=most_dropped / 30, seed=0)
+
+    def compressed(item: tuple[int, tuple[Array, Array]]) -> _Compression:
+        return _Compression.of(*item[1], whitening, most_dropped=most_dropped, seed=item[0])
+
+    return [whole, *in_threads(compressed, enumerate(pairs, 1))]
+
+
 class _Operators:
     """One kernel's maps from a cell's values to each part's functions, and back to the members."""
 
     def __init__(self, exact: Independent, candidate: Candidate) -> None:
-        members, centres = candidate.training.members, candidate.training.centres
+        members = candidate.training.members
         self._precision = candidate.precision().matrix
         self._seats = _Seating.of(members, np.arange(members.centres))
         self._kin = np.nonzero(members.families[:, None] == members.families)
         self._kin_seats = _Seating.of(members, self._kin[0])
 
-        whitening, generator = candidate.whitening(), np.random.default_rng(0)
-        self._at_members: list[Array] = []
-        """For each part, its functions at the members, as (member, function)."""
-        to_functions, probes, explained = [], [], []
-        all_m, all_a = (
-            exact.matrices(candidate.kernel, centres, centres, power=power, keep=False)
-            for power in (2, 1)
+        to_functions, to_probes, self._at_members, explained, dropped = zip(
+            *_compressions(exact, candidate)
         )
-        for m, a in zip(all_m, all_a):
-            root = whitening @ _root_of(m)
-            explained.append(np.vdot(root, root))
-            kept = _leading_directions(root, _SHARE_DROPPED * explained[0])
-            mixtures = generator.normal(size=(len(kept), _PROBES)) / np.sqrt(_PROBES)
-            probes.append(whitening.T @ (root @ (mixtures - kept @ (kept.T @ mixtures))))
-            leading = root @ kept
-            to_functions.append(whitening.T @ leading)
-            at_members = a @ to_functions[-1] / (leading * leading).sum(axis=0)
-            self._at_members.append(at_members.astype(np.float32))
-        self._to_functions = np.hstack([*to_functions, *probes]).T.astype(np.float32, order="C")
-        edges = np.cumsum([0, *(each.shape[1] for each in to_functions)])
+        self._to_functions = np.vstack([*to_functions, *to_probes])
+        edges = np.cumsum([0, *map(len, to_functions)])
         self._rows = list(map(slice, edges[:-1], edges[1:]))
         self._at_seats = [each[self._seats.items.ravel()] for each in self._at_members]
         self._own_if_complete = self._own(self._to_functions)
+        self._share_of_dropped = np.array(dropped)[:, None] / max(sum(dropped), 1e-300)
         self._share_of_misfit = exact.share_of_misfit(candidate.kernel, np.array(explained))
 
     def _own(self, to_functions: Array) -> Array:
@@ -128,8 +167,10 @@ class _Operators:
                 variances[part, cells] = np.einsum("fc,fc->c", functions[rows], functions[rows])
             residuals = fit.residuals[cells].T.astype(np.float32, order="C")
             with_residuals[..., cells] = self._with_residuals(functions, residuals, own)
-        # What was dropped also lacks its product with the residuals.
-        squared_error = dropped * (2 * dropped / _PROBES + 4 * fit.misfit / fit.count)
+        # One part's few probes can miss by chance what those of all the parts show.
+        at_stake = np.maximum(dropped, self._share_of_dropped * dropped.sum(axis=0))
+        # It also lacks its product with the residuals, which each member enters twice.
+        squared_error = at_stake * (at_stake + 8 * fit.misfit / fit.count)
         return Parts(
             variances=variances + dropped,
             with_residuals=with_residuals,

@@ -26,6 +26,7 @@ _NEW_POINTS = 512
 _MOST_MEMBERS_COMPARED = 640
 _MOST_FAMILIES_THINNED = 2048
 _FEWEST_TESTING = 12
+_MEMBERS_FOR_CURVES = 10
 _UNEVEN, _ONE_UNEVEN = 2.5, 7
 """Cramér-von Mises distances from the distributions, over a random sample's: mean and largest."""
 _FALSE_ALARMS = 2e-3
@@ -33,6 +34,8 @@ _FALSE_ALARMS = 2e-3
 _SHORTEST_STRETCH, _BETWEEN_LEVELS = 0.03, 0.08
 _MOST_HARDER = 1.4
 """For random, Latin hypercube and Sobol' samples the ratio is about 1."""
+_EASY_ANYWAY = 0.01
+"""Of the kernel's variance. Where so little is left, the ratio does not matter."""
 _ADD_MEMBERS = "Add members from sample(..., scheme='ensemble')"
 _TOO_FEW = "Only {} members that do not repeat each other have outputs. Run more."
 
@@ -175,7 +178,7 @@ class _Space:
         left_out = [np.linalg.inv(precision[np.ix_(b, b)]).diagonal().mean() for b in blocks]
         # With few inputs, a few lonely members hold most of that variance, so its mean is rough.
         slack = 2 * np.std(left_out) / np.sqrt(len(left_out))
-        return float(at_new.mean() / (np.mean(left_out) + slack))
+        return float(at_new.mean() / (np.mean(left_out) + slack + _EASY_ANYWAY))
 
 
 def _share_up_to(ordered: Array, values: Array) -> Array:
@@ -205,7 +208,9 @@ def _dependence(inputs: Inputs, members: Array) -> Iterator[str]:
     }
     table = pd.DataFrame({c.name: c.values[members] for i in inputs.seen for c in i.columns})
     in_copula = np.eye(len(inputs.seen)) if inputs.correlation is None else inputs.correlation
-    pairs = dependent_pairs(table, len(members))
+    # With few members for each input, even Sobol' points repeat a curve of one column in another.
+    curves = {} if len(members) >= _MEMBERS_FOR_CURVES * table.shape[1] else {"least_curved": 1}
+    pairs = dependent_pairs(table, len(members), **curves)
     apart = {(a, b): v for (a, b), v in pairs.items() if not in_copula[place_of[a], place_of[b]]}
     grouping = f"Put such inputs in one group, with {setting('groups', flag='--inputs')}"
     if apart:

@@ -17,6 +17,7 @@ QuestionT = TypeVar("QuestionT")
 
 _CELLS_AT_ONCE = 2048
 _OTHERS_AT_ONCE = 512
+_ROWS_OF_A_TRIANGLE = 128
 _BLEND = 0.05
 """A kernel has a say in a cell if its deviance, for each member, is within this of the best."""
 
@@ -74,8 +75,10 @@ def deviance_under(candidate: Candidate, values: Array) -> Array:
     """Minus twice the log likelihood of each cell of (cell, centre), at its best variance."""
     if (missing := np.isnan(values)).any():
         return deviance(candidate.precision(), np.nan_to_num(values), gaps_of(missing))
-    white = values @ candidate.whitening(values.dtype).T
-    squares = np.einsum("cm,cm->c", white, white).astype(float)
+    triangle, squares = candidate.whitening(values.dtype), np.zeros(len(values))
+    for start in range(0, len(triangle), _ROWS_OF_A_TRIANGLE):
+        white = values[:, start:] @ triangle[start : start + _ROWS_OF_A_TRIANGLE, start:].T
+        squares += np.einsum("cm,cm->c", white, white)
     return (values.shape[1] - 1) * np.log(squares) + candidate.precision().log_determinant
 
 

@@ -126,5 +126,5 @@ def factors_of(terms: Array) -> Array:
 
 def strips(rows: Array, columns: Array) -> list[slice]:
     """Runs of the rows of some features, whose terms stay in the processor's cache."""
-    step = max(16, _VALUES_IN_CACHE // (len(columns) * columns.shape[1]))
+    step = max(32, _VALUES_IN_CACHE // (len(columns) * columns.shape[1]))
     return [slice(i, min(i + step, rows.shape[1])) for i in range(0, rows.shape[1], step)]

@@ -76,12 +76,12 @@ class Precision:
 
 
 def whitening(covariance: Array, nugget: float) -> Array:
-    """W, for which P = W' W. Sums of squares through it keep digits that forms in P would lose."""
+    """The upper triangle W with P = W' W. Sums of squares keep digits that forms in P lose."""
     root = np.linalg.cholesky(covariance + nugget * np.eye(len(covariance)))
     inverse = lapack.dtrtri(root, lower=True)[0]
     constant = inverse.sum(axis=1)
     constant /= np.linalg.norm(constant)
-    return inverse - np.outer(constant, constant @ inverse)
+    return np.linalg.qr(inverse - np.outer(constant, constant @ inverse), mode="r")
 
 
 class Gap(NamedTuple):

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from threading import Lock
+from threading import Lock, Semaphore
 from typing import Any, TypeVar
 
 import dask
@@ -16,13 +16,15 @@ _MOST_THREADS = 8
 
 
 def in_threads(work: Callable[[ItemT], ValueT], items: Iterable[ItemT]) -> list[ValueT]:
-    """Local threads, as many as Dask would use, since the matrices are here."""
-    threads = dask.config.get("num_workers", None) or CPU_COUNT
-    pool = ThreadPoolExecutor(min(threads, _MOST_THREADS))
-    try:
-        return list(pool.map(work, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    """Local threads, as many as Dask would use. Items are drawn only as threads fall free."""
+    threads = min(dask.config.get("num_workers", None) or CPU_COUNT, _MOST_THREADS)
+    free, futures = Semaphore(threads), []
+    with ThreadPoolExecutor(threads) as pool:
+        for item in items:
+            free.acquire()
+            futures.append(pool.submit(work, item))
+            futures[-1].add_done_callback(lambda _: free.release())
+    return [future.result() for future in futures]
 
 
 class LocalCache:
