@@ -16,8 +16,10 @@ from xsobol.emulator.process.sharing import in_threads
 from xsobol.emulator.process.standardising import Standardised
 
 _MOST_MEMBERS_TUNED = 640
-_MOST_CELLS_TUNED = 128
+_MOST_CELLS_TUNED = 64
 _MOST_MISSING_TUNED = 1024
+_LEAST_GAIN, _LEAST_GAIN_OF_A_FOLD = 0.3, 1.0
+"""A fold's kernel only checks the fit, and stopping it sooner errs towards a lower q2."""
 _MOST_CLUSTERS = 4
 _CLUSTER_RADIUS = 0.2
 """Cells whose profiles lie nearer than this to their centre share a kernel."""
@@ -96,7 +98,8 @@ class KernelChooser:
         if start is not None:
             kernel = _woken(start.kernel if fold is None else start.without_fold[fold])
         if len(cells := _cells_to_tune(values[:, members])):
-            kernel = tune(kernel, self.training.features[:, members], cells)
+            least_gain = _LEAST_GAIN if fold is None else _LEAST_GAIN_OF_A_FOLD
+            kernel = tune(kernel, self.training.features[:, members], cells, least_gain=least_gain)
         self._on_tuning()
         return kernel
 

@@ -15,21 +15,23 @@ _SPREAD = np.array([4.0, 4.0, 1.0])
 _CURVE_SPREAD = 2.5
 """And for the ratio of its curve to its line: an input that has one tends to have both."""
 _MOST_STEPS = 80
-_LEAST_GAIN, _PATIENCE = 0.3, 3
-"""Tuning stops when so many steps have gained less log likelihood than this."""
+_PATIENCE = 3
 _LEAST_NUGGET_IN_FLOAT32 = 2e-3
 """Above this share, the kernel's rounding in float32 is lost in the nugget."""
 _MOST_IN_FLOAT32 = 1e12
 
 
-def tune(start: Kernel, features: Array, values: Array) -> Kernel:
-    """The most probable kernel for standardised values over (cell, member)."""
+def tune(start: Kernel, features: Array, values: Array, *, least_gain: float) -> Kernel:
+    """The most probable kernel for standardised values over (cell, member).
+
+    It stops when a few steps together have gained less log likelihood than `least_gain`.
+    """
     posterior = Posterior(start, features, values)
     history: list[float] = []
 
     def stop_when_flat(intermediate_result: optimize.OptimizeResult) -> None:
         history.append(intermediate_result.fun)
-        if len(history) > _PATIENCE and history[-1 - _PATIENCE] - history[-1] < _LEAST_GAIN:
+        if len(history) > _PATIENCE and history[-1 - _PATIENCE] - history[-1] < least_gain:
             raise StopIteration
 
     found = optimize.minimize(
