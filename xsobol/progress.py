@@ -33,7 +33,8 @@ def is_watched() -> bool:
 
 
 def seconds_between_lines() -> float:
-    return parse_timedelta(dask.config.get("xsobol.log-interval", "3 minutes"))
+    usual = "20 seconds" if is_watched() else "3 minutes"
+    return parse_timedelta(dask.config.get("xsobol.log-interval", usual))
 
 
 def say(line: str) -> None:

@@ -158,6 +158,17 @@ def errors_by_members(count, sizes=(32, 64, 128, 256, 512)):
     return pd.DataFrame({n: [run(c._replace(members=n))["error"] for c in models] for n in sizes})
 
 
+def errors_by_waves(count):
+    """The error from the first wave alone and from all three, for each model."""
+    rows = []
+    for case in cases(count, members={96: 0.5, 192: 0.5}, inputs={3: 0.3, 5: 0.4, 8: 0.3}):
+        if case.ensemble == "waves":
+            model, whole = study(case)
+            first = whole | {key: whole[key][: case.members // 3] for key in ("table", "outputs")}
+            rows.append([judged(model, emulated(each))["error"] for each in (first, whole)])
+    return pd.DataFrame(rows, columns=["first wave", "all waves"])
+
+
 def show(results):
     results = results.assign(all="all")
     for by in ("ensemble", "input_kind", "terms", "noisy", "members", "inputs", "all"):
@@ -170,9 +181,9 @@ def show(results):
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if sys.argv[1:] else 60
-    first_seed = int(sys.argv[2]) if sys.argv[2:] else 0
+    count = int(sys.argv[1]) if sys.argv[1:] else 40
+    first_seed = int(sys.argv[2]) if sys.argv[2:] else 200
     with ProcessPoolExecutor(2) as pool:
         show(pd.DataFrame(pool.map(run, cases(count, first_seed), chunksize=4)))
-    errors = errors_by_members(count // 4)
-    print(f"\nError by members\n{errors.agg(['mean', 'median', 'max']).round(4).to_string()}")
+    for errors in (errors_by_members(count // 4), errors_by_waves(count)):
+        print(f"\n{errors.agg(['mean', 'median', 'max']).round(4).to_string()}")

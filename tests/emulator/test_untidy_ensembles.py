@@ -178,3 +178,35 @@ def test_intervals_allow_for_the_tail_of_a_skewed_input(seed):
     found = xs.emulate(table, by_member(table.sum(axis=1)), distributions=distributions).indices()
     parts = np.array([100 / 12, 25 / 12, k.var()])
     assert holds(found, "total_order", parts / parts.sum())
+
+
+def test_one_wild_member_is_named():
+    table = table_of(100).set_axis([f"run{k}" for k in range(100)]).rename_axis("member")
+    outputs = by_member(table.a + table.b).assign_coords(member=table.index.to_numpy())
+    outputs[17] = -9999
+    with pytest.warns(xs.ResultWarning, match="'run17' holds.*-9999") as caught:
+        found = xs.emulate(table, outputs).indices()
+    assert len(caught) == 1 and found.doubtful.all()
+
+
+@pytest.mark.slow
+def test_refine_goes_on_until_it_has_members_in_a_short_stretch(store):
+    """The top hundredth of c holds half of the variance, and the first 64 members miss it."""
+
+    def model(a, b, c):
+        return a + b + 4 * (c > 0.99)
+
+    designs = (xs.sample(UNIFORM, 64, scheme="ensemble", rng=seed) for seed in range(99))
+    seed = next(k for k, design in enumerate(designs) if design.c.max() < 0.99)
+    with warnings.catch_warnings(action="ignore"):
+        found = xs.refine(
+            model,
+            UNIFORM,
+            store=store,
+            scheme="ensemble",
+            tolerance=0.02,
+            max_runs=256,
+            n=64,
+            rng=seed,
+        )
+    assert found.total_order_ci.sel(factor="c", bound="high") > 0.1

@@ -28,6 +28,7 @@ from xsobol.ensemble.families import FEWEST_FAMILIES, copies_of
 from xsobol.ensemble.input_record import correlation_record
 from xsobol.ensemble.member_outputs import MemberOutputs
 from xsobol.ensemble.members import Members, Table, match_members
+from xsobol.ensemble.wild_members import wild_member_doubt
 from xsobol.progress import progress_bar
 from xsobol.reduce.cells import resolution_of
 from xsobol.reduce.dask_insides import step_names
@@ -204,8 +205,13 @@ class _Trainer:
             "estimator": "emulator",
             **_fit_attrs(process, cells),
             "unseen": ", ".join(self._inputs.unseen) or None,
-            "doubt": " ".join(self._doubts or filling.doubts) or None,
+            "doubt": " ".join([*(self._doubts or filling.doubts), *self._wild(sample)]) or None,
         }
+
+    def _wild(self, sample: CellSample) -> list[str]:
+        values = np.where(np.isfinite(sample.values), sample.values, np.nan).astype(float).T
+        doubt = wild_member_doubt(values, self._members.labels)
+        return [doubt] if doubt else []
 
     def _prepare(self, usable: Array) -> tuple[Filling, KernelChooser]:
         """What all outputs share that have values for these members."""

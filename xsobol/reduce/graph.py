@@ -19,6 +19,7 @@ from xsobol.progress import is_watched
 from xsobol.reduce.job import Job, Mosaic, by_kept_tile
 from xsobol.reduce.read_plan import ArrayPieces, DaskPieces, Tile
 from xsobol.reduce.tally import Tally
+from xsobol.refusals import on_command_line
 from xsobol.tiles import tile_shape
 
 _FAN_IN = 6
@@ -64,7 +65,8 @@ class _Graph:
     ) -> None:
         self.job, self.pieces = job, pieces
         self.name = uuid4().hex
-        self.tally = None if is_watched() else Tally()
+        # In a terminal, a command draws a bar of its own.
+        self.tally = None if is_watched() and on_command_line.get() else Tally()
         self.tasks: dict[Any, Any] = {}
         self.dependencies: list[Any] = list(pieces.dependencies)
         self.design_data = self._by_span(design_data)

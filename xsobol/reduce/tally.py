@@ -1,4 +1,4 @@
-"""Lines of progress in a log for a lazy result, which the user computes out of our sight."""
+"""Lines of progress for a lazy result, which the user computes out of our sight."""
 
 import sys
 import time

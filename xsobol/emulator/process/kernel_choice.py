@@ -1,7 +1,7 @@
 """Chooses the few kernels that serve all cells, from a sample of the cells."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -29,6 +29,19 @@ _LEAST_LINE = np.log(1e-3)
 """Beside the strongest. Tuning cannot wake an input whose term starts far smaller."""
 
 
+class _Tuning(NamedTuple):
+    """One kernel to be tuned."""
+
+    values: Array
+    start: Candidate | None
+    """None starts from an untuned kernel."""
+    left_out: int | None = None
+    """The fold."""
+
+    def without_each_fold(self) -> list["_Tuning"]:
+        return [self._replace(left_out=fold) for fold in range(FOLDS)]
+
+
 class KernelChooser:
     """Finds kernels for one output after another, and uses again those that serve well enough.
 
@@ -45,52 +58,43 @@ class KernelChooser:
         """One kernel for all cells, one for each cluster, and one for cells unlike the sample."""
         if not len(values):
             return [self._untuned]
-        (shared,) = self._serving([values])
+        shared = self._serving([values])[0] if self._known else self._first(values)
         if most == 1:
             return [shared]
         clusters = _clusters(_profiles(shared, values), min(most - 2, _MOST_CLUSTERS))
         of_clusters = self._serving([values[cells] for cells in clusters])
         return list(dict.fromkeys([shared, *of_clusters, self._untuned]))
 
-    def _serving(self, samples: Sequence[Array]) -> list[Candidate]:
-        """A kernel for each sample of cells. The folds are tuned only if a new one is needed."""
-        nearest = [self._best_known(values) for values in samples]
-        jobs = [(start, values, None) for start, values in zip(nearest, samples)]
-        if not self._known:
-            whole, *folds = in_threads(self._tuned, [*jobs, *self._fold_jobs(None, samples[0])])
-            self._known.append(replace(self._new(whole), without_fold=tuple(folds)))
-            return self._known[:]
-        trials = [self._new(kernel) for kernel in in_threads(self._tuned, jobs)]
-        needed = [
-            place
-            for place, (trial, known, values) in enumerate(zip(trials, nearest, samples))
-            if known is None or _is_better(trial, known, values)
-        ]
-        fold_jobs = [job for i in needed for job in self._fold_jobs(nearest[i], samples[i])]
-        folds = in_threads(self._tuned, fold_jobs)
-        for start, place in zip(range(0, len(folds), FOLDS), needed):
-            nearest[place] = replace(
-                trials[place], without_fold=tuple(folds[start : start + FOLDS])
-            )
-            self._known.append(nearest[place])  # type: ignore[arg-type]
-        return nearest  # type: ignore[return-value]
+    def _first(self, values: Array) -> Candidate:
+        tuning = _Tuning(values, start=None)
+        whole, *folds = in_threads(self._tuned, [tuning, *tuning.without_each_fold()])
+        return self._learn(whole, folds)
 
-    def _new(self, kernel: Kernel) -> Candidate:
-        return Candidate(training=self.training, kernel=kernel)
+    def _serving(self, samples: Sequence[Array]) -> list[Candidate]:
+        """A kernel for each sample of cells. The folds are tuned only where a new one is better."""
+        tunings = [_Tuning(values, self._best_known(values)) for values in samples]
+        serving = []
+        for tuning, kernel in zip(tunings, in_threads(self._tuned, tunings)):
+            trial = Candidate(training=self.training, kernel=kernel)
+            if tuning.start and not _is_better(trial, tuning.start, tuning.values):
+                serving.append(tuning.start)
+            else:
+                folds = in_threads(self._tuned, tuning.without_each_fold())
+                serving.append(self._learn(kernel, folds))
+        return serving
+
+    def _learn(self, kernel: Kernel, without_fold: list[Kernel]) -> Candidate:
+        new = Candidate(training=self.training, kernel=kernel, without_fold=tuple(without_fold))
+        self._known.append(new)
+        return new
 
     def _best_known(self, values: Array) -> Candidate | None:
         """None if an untuned kernel does better than any."""
-        if not self._known:
-            return None
         best = min([*self._known, self._untuned], key=lambda each: _misfit(each, values))
         return None if best is self._untuned else best
 
-    @staticmethod
-    def _fold_jobs(start: Candidate | None, values: Array) -> list["_Job"]:
-        return [(start, values, fold) for fold in range(FOLDS)]
-
-    def _tuned(self, job: "_Job") -> Kernel:
-        start, values, fold = job
+    def _tuned(self, tuning: _Tuning) -> Kernel:
+        values, start, fold = tuning
         members = self._members_to_tune(values)
         if fold is not None:
             members = members[self.training.folds[members] != fold]
@@ -110,10 +114,6 @@ class KernelChooser:
         described = np.column_stack([families, np.nan_to_num(values[:_CELLS_COMPARED]).T])
         distinct = np.unique(described, axis=0, return_index=True)[1]
         return distinct[np.isfinite(values[:, distinct]).any(axis=0)][:_MOST_MEMBERS_TUNED]
-
-
-_Job = tuple[Candidate | None, Array, int | None]
-"""What to start from, the cells, and the fold to leave out."""
 
 
 def _woken(kernel: Kernel) -> Kernel:
