@@ -53,6 +53,7 @@ class KernelChooser:
         self.training, self._on_tuning = training, on_tuning
         self._untuned = Candidate(training=training, kernel=Kernel.untuned(training.orders, 0.3))
         self._known: list[Candidate] = []
+        self._may_tune = training.members.weights > 0
 
     def candidates(self, values: Array, most: int) -> list[Candidate]:
         """One kernel for all cells, one for each cluster, and one for cells unlike the sample."""
@@ -66,27 +67,35 @@ class KernelChooser:
         return list(dict.fromkeys([shared, *of_clusters, self._untuned]))
 
     def _first(self, values: Array) -> Candidate:
-        tuning = _Tuning(values, start=None)
-        whole, *folds = in_threads(self._tuned, [tuning, *tuning.without_each_fold()])
-        return self._learn(whole, folds)
+        """It also settles which members tune. Crowded ones can teach a kernel, or mislead it."""
+        fair = self.training.members.weights > 0
+        tuning, tried = _Tuning(values, start=None), []
+        for members in [fair] if fair.all() else [fair, np.ones_like(fair)]:
+            self._may_tune = members
+            whole, *folds = in_threads(self._tuned, [tuning, *tuning.without_each_fold()])
+            tried.append((self._candidate(whole, folds), members))
+        if len(tried) > 1:
+            tried.sort(key=lambda each: _misfit(each[0], values, held_out=True))
+        best, self._may_tune = tried[0]
+        self._known.append(best)
+        return best
 
     def _serving(self, samples: Sequence[Array]) -> list[Candidate]:
         """A kernel for each sample of cells. The folds are tuned only where a new one is better."""
         tunings = [_Tuning(values, self._best_known(values)) for values in samples]
         serving = []
         for tuning, kernel in zip(tunings, in_threads(self._tuned, tunings)):
-            trial = Candidate(training=self.training, kernel=kernel)
+            trial = self._candidate(kernel)
             if tuning.start and not _is_better(trial, tuning.start, tuning.values):
                 serving.append(tuning.start)
             else:
                 folds = in_threads(self._tuned, tuning.without_each_fold())
-                serving.append(self._learn(kernel, folds))
+                serving.append(self._candidate(kernel, folds))
+                self._known.append(serving[-1])
         return serving
 
-    def _learn(self, kernel: Kernel, without_fold: list[Kernel]) -> Candidate:
-        new = Candidate(training=self.training, kernel=kernel, without_fold=tuple(without_fold))
-        self._known.append(new)
-        return new
+    def _candidate(self, kernel: Kernel, without_fold: Sequence[Kernel] = ()) -> Candidate:
+        return Candidate(training=self.training, kernel=kernel, without_fold=tuple(without_fold))
 
     def _best_known(self, values: Array) -> Candidate | None:
         """None if an untuned kernel does better than any."""
@@ -113,7 +122,8 @@ class KernelChooser:
         families, values = members.families[: members.centres], values[:, : members.centres]
         described = np.column_stack([families, np.nan_to_num(values[:_CELLS_COMPARED]).T])
         distinct = np.unique(described, axis=0, return_index=True)[1]
-        return distinct[np.isfinite(values[:, distinct]).any(axis=0)][:_MOST_MEMBERS_TUNED]
+        usable = np.isfinite(values).any(axis=0) & self._may_tune[: members.centres]
+        return distinct[usable[distinct]][:_MOST_MEMBERS_TUNED]
 
 
 def _woken(kernel: Kernel) -> Kernel:
@@ -127,9 +137,10 @@ def _fits(candidate: Candidate, values: Array) -> list[Fit]:
     return [Fit(candidate, values[cells], cells=cells) for cells in like_cells(missing)]
 
 
-def _misfit(candidate: Candidate, values: Array) -> float:
+def _misfit(candidate: Candidate, values: Array, *, held_out: bool = False) -> float:
     """The geometric mean over the cells, so that a cell of pure noise does not drown the rest."""
-    misfits = np.concatenate([fit.misfit for fit in _fits(candidate, values)])
+    fits = _fits(candidate, values)
+    misfits = np.concatenate([fit.held_out_misfit if held_out else fit.misfit for fit in fits])
     return float(np.exp(np.log(misfits + _NEGLIGIBLE_MISFIT).mean()))
 
 
