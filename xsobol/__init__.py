@@ -34,6 +34,7 @@ _HOMES = {
     "evaluate": "run.evaluate",
     "from_salib": "external.from_salib",
     "models": "models",
+    "open_emulator": "emulator.fitted",
     "open_runs": "external.open_runs",
     "open_study": "store.study",
     "pawn": "ensemble.pawn",
@@ -69,6 +70,7 @@ if TYPE_CHECKING:
     from xsobol.design.schemes import Trajectories as Trajectories
     from xsobol.emulator.emulation import emulate as emulate
     from xsobol.emulator.fitted import Emulator as Emulator
+    from xsobol.emulator.fitted import open_emulator as open_emulator
     from xsobol.ensemble.delta import delta as delta
     from xsobol.ensemble.pawn import pawn as pawn
     from xsobol.ensemble.regression import correlation_ratio as correlation_ratio

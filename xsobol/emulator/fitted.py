@@ -12,11 +12,13 @@ from numpy.typing import ArrayLike
 from xsobol.emulator.answers import Answers, IndexRequest
 from xsobol.emulator.indices.parts import Index
 from xsobol.emulator.result_layout import Points
+from xsobol.emulator.saved import editions, pickled
 from xsobol.emulator.training import Trained
 from xsobol.ensemble.members import Table
 from xsobol.reduce import settings
 from xsobol.reduce.outputs import by_output, for_each_output
 from xsobol.refusals import require_count, require_known
+from xsobol.store.location import StoreLike
 
 OutputsT = TypeVar("OutputsT", xr.DataArray, xr.Dataset)
 ResultT = TypeVar("ResultT", xr.Dataset, xr.DataTree)
@@ -29,9 +31,14 @@ class Emulator(Generic[OutputsT, ResultT]):
     that it did not see. A fit is poor below 0.5. A Dataset of outputs gives a DataTree of results.
     """
 
-    def __init__(self, trained: Trained) -> None:
+    def __init__(self, trained: Trained, unchecked: pickled.Checksums | None = None) -> None:
         self._trained, self._inputs = trained, trained.inputs
         self._answers = Answers(trained)
+        self._unchecked = unchecked  # What the outputs held when the emulator was pickled.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        checksums = self._unchecked or pickled.checksums_of(self._trained.members.outputs)
+        return type(self), (self._trained, checksums)
 
     def __repr__(self) -> str:
         factors = ", ".join(self._inputs.factors)
@@ -45,6 +52,9 @@ class Emulator(Generic[OutputsT, ResultT]):
     @property
     def outputs(self) -> OutputsT:
         """The members' outputs, as lazy as they came. A design's runs all lie along `dim`."""
+        if self._unchecked:
+            pickled.require_unchanged(self._trained.members.outputs, self._unchecked)
+            self._unchecked = None
         return self._trained.members.outputs
 
     @cached_property
@@ -220,6 +230,29 @@ class Emulator(Generic[OutputsT, ResultT]):
         """
         return self._for_each(self._answers.validation, at)
 
+    def save(
+        self,
+        store: StoreLike,
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write the fit, with a copy of the members' inputs and outputs, for `open_emulator`.
+
+        It is written whole or not at all, and in pieces, so the outputs need not fit in memory.
+
+        Args:
+            store: A path, URL or Zarr store. A cluster's workers must be able to write there.
+            overwrite: Whether to replace an emulator that is there. Nothing else is ever replaced.
+            storage_options: For a URL, the options of its file system.
+
+        Raises:
+            ValueError: If the place is taken.
+        """
+        place = editions.place_for(store, storage_options, overwrite=overwrite)
+        members = replace(self._trained.members, outputs=self.outputs)
+        editions.save(replace(self._trained, members=members), place)
+
     def _predicted(self, table: Table | Mapping[str, ArrayLike], name: str) -> OutputsT:
         points = Points.of(table, self._trained.members)
         self._inputs.at(points.columns)  # What is refused needs no warning first.
@@ -259,3 +292,29 @@ def each_output(emulator: "Emulator[Any, Any]") -> dict[str, "Emulator[Any, Any]
 def has_main_effects(emulator: "Emulator[Any, Any]") -> bool:
     """Joint inputs and vectors have no curve."""
     return any(len(each.columns) == 1 for each in emulator._inputs.seen)
+
+
+def open_emulator(
+    store: StoreLike, *, storage_options: Mapping[str, Any] | None = None
+) -> Emulator[Any, Any]:
+    """Open what `Emulator.save` wrote. It needs neither the study nor another fit.
+
+    Args:
+        store: A path, URL or Zarr store.
+        storage_options: For a URL, the options of its file system.
+
+    Returns:
+        The emulator. Its outputs stay in the store, unless they were in memory and are small.
+
+    Raises:
+        ValueError: If the store holds no emulator, a damaged one, or one from a newer xsobol.
+
+    Examples:
+        >>> import zarr, xsobol as xs
+        >>> design = xs.sample({"a": (0, 1), "b": (0, 2)}, 32, scheme="ensemble", rng=0)
+        >>> store = zarr.storage.MemoryStore()
+        >>> xs.emulate(design, design.a + design.b).save(store)
+        >>> xs.open_emulator(store).indices().total_order.values.round(2)
+        array([0.2, 0.8])
+    """
+    return Emulator(editions.load(store, storage_options))

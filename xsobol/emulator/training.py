@@ -130,7 +130,7 @@ def _families(members: Members[Any]) -> tuple[Array, list[str]]:
 def _decoded(outputs: Outputs) -> Outputs:
     """Packed values as numbers, so that the members and their predictions are alike."""
     if isinstance(outputs, xr.Dataset):
-        return outputs.assign({name: _decoded(outputs[name]) for name in outputs})
+        return outputs.assign({name: _decoded(outputs[name]).variable for name in outputs})
     variable = decoded_variable(unloaded(outputs.variable))
     decoded = outputs.copy(deep=False, data=variable.data)
     decoded.attrs = variable.attrs

@@ -15,7 +15,11 @@ StoreLike = str | os.PathLike[str] | Store
 
 
 def locate(
-    store: StoreLike, storage_options: Mapping[str, Any] | None, *, write: bool
+    store: StoreLike,
+    storage_options: Mapping[str, Any] | None,
+    *,
+    write: bool,
+    holding: str = "study",
 ) -> PatientStore:
     if isinstance(store, str) and "://" in store and not store.startswith("file://"):
         try:
@@ -36,7 +40,7 @@ def locate(
     path = Path(os.fspath(store).removeprefix("file://")).expanduser().absolute()
     if path.is_file() or not (write or path.exists()):
         raise ValueError(
-            f"There is no study at {path}: it is {'a file' if path.exists() else 'missing'}."
+            f"There is no {holding} at {path}: it is {'a file' if path.exists() else 'missing'}."
         )
     return FolderStore(path, read_only=not write)
 

@@ -87,6 +87,7 @@ class Continuous:
 
     def __init__(self, quantiles: Array, values: Array) -> None:
         quantiles, first = np.unique(np.clip(quantiles, 1e-12, 1 - 1e-12), return_index=True)
+        self.quantiles, self.values = quantiles, values[first]
         self.scale = Scale.straightest(quantiles, values[first])
         self._scores = self.scale.scores(quantiles)
         self._coordinates = self.scale.forward(values[first])
@@ -95,6 +96,13 @@ class Continuous:
     @classmethod
     def of_members(cls, values: Array) -> "Continuous":
         return cls((np.arange(len(values)) + 0.5) / len(values), np.sort(values))
+
+    @property
+    def known_quantiles(self) -> tuple[float, float]:
+        """The range in which the values are sure to be possible: all of it, if it is straight."""
+        off_line = np.ptp(self._coordinates - self._slope * self._scores)
+        is_straight = off_line <= 1e-6 * np.ptp(self._coordinates)
+        return (0.0, 1.0) if is_straight else (self.quantiles[0], self.quantiles[-1])
 
     def nodes(self) -> tuple[Array, Array]:
         quantiles, weights = quadrature()
@@ -138,7 +146,7 @@ class Cloud:
     """
 
     def __init__(self, values: Array, *, is_category: Sequence[bool], is_sample: bool) -> None:
-        self.is_sample = is_sample
+        self.values, self.is_category, self.is_sample = values, list(is_category), is_sample
         self._categories = {k: np.unique(values[:, k]) for k in np.flatnonzero(is_category)}
         step = -(-len(values) // _MOST_CLOUD_NODES)
         self._points = values[::step]

@@ -145,7 +145,7 @@ class _Blend:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _OfWholeCells:
+class OfWholeCells:
     """A reduction whose tasks have all the members of their cells, and so nothing to merge."""
 
     points: int
@@ -163,7 +163,7 @@ class _OfWholeCells:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Prediction(_OfWholeCells):
+class Prediction(OfWholeCells):
     """Gives `predicted` and perhaps `predicted_sd` over (point, cell), and `q2`.
 
     The kernel says how the error grows away from the members, and the held-out residuals say how
@@ -194,7 +194,7 @@ class Prediction(_OfWholeCells):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Validation(_OfWholeCells):
+class Validation(OfWholeCells):
     """Gives each member's `predicted` and `predicted_sd` without its family, and `q2`."""
 
     def blank(self) -> NamedArrays:
