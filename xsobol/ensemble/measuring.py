@@ -112,13 +112,12 @@ class Ensemble:
     def terms_if_even(self) -> Terms | None:
         """What shows the other inputs' effects, if the members are spread as Sobol' points are."""
         members, table = self.members, self.members.table
-        if members.correlation is not None:
-            matrix = members.correlation
-            dependent = [(a, b) for a, b in combinations(matrix, 2) if matrix.loc[a, b]]
-            dependent = [pair for pair in dependent if set(pair) <= set(table)]
-            is_sobol = members.origin.get("sampler") not in INDEPENDENT_SAMPLERS
+        is_sobol = members.origin.get("sampler") not in (None, *INDEPENDENT_SAMPLERS)
+        if (matrix := members.correlation) is not None:
+            pairs = combinations(matrix.columns.intersection(table.columns), 2)
+            dependent = [(a, b) for a, b in pairs if matrix.loc[a, b]]
             return Terms.of(table, dependent) if is_sobol else None
-        if not is_even(table):
+        if (table.nunique() > 1).sum() < 2 or not (is_sobol or is_even(table)):
             return None
         factor = {column.name: column.factor for column in members.columns}
         dependent = list(dependent_pairs(table, members.size))
