@@ -34,8 +34,6 @@ BANNED_LIBRARIES = {
     "matplotlib": set(STANDS_ON) - {"plot", "reporting", "cli", "models"},
     "zarr": {"design", "decoding", "reduce", "ensemble", "pickfreeze"},
 }
-TWIN_CLASSES = {"Measure", "Shares"}
-"""Names that two classes still share. Take one out once it is renamed, and add none."""
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "xsobol").rglob("*.py")
@@ -102,7 +100,7 @@ def test_no_two_classes_have_one_name():
         for path in FILES.values()
         for name in re.findall(r"^class (\w+)", path.read_text(), re.MULTILINE)
     )
-    assert {name for name, count in names.items() if count > 1} <= TWIN_CLASSES
+    assert not [name for name, count in names.items() if count > 1]
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@
 """
 
 import warnings
+from itertools import count, product
 
 import numpy as np
 import pandas as pd
@@ -138,20 +139,68 @@ def by_kind(repeats=40):
             print(f"  {kind.__name__:28}{method:18} n {found[0].n:4} {line}", flush=True)
 
 
-def _summary(found, name, truth):
+def _summary(found, name, truth, acting=4):
     flagged = found.doubtful.any(["factor", "dim_1"])
     line, found = f"flagged {flagged.mean():.2f}", found.sel(repeat=~flagged)
     if flagged.all():
         return line
     low, high = found[f"{name}_ci"].transpose("bound", ...)
     covered = ((low <= truth + 1e-9) & (truth - 1e-9 <= high)).mean(["repeat", "factor"]).min()
-    error = abs((found[name] - truth).mean("repeat")).isel(factor=slice(4)).max()
+    error = abs((found[name] - truth).mean("repeat")).isel(factor=slice(acting)).max()
     line += f", covered {covered:.2f}, error {error:.3f}"
     if "above_noise" in found:
-        inert = found.above_noise.isel(factor=slice(4, None))
+        inert = found.above_noise.isel(factor=slice(acting, None))
         line += f", above {inert.mean(['repeat', 'factor']).max():.2f}"
     return line
 
 
+def ordinary_samples():
+    """All four measures share one judgement of the members, so the cheapest stands for them."""
+    print("\nOrdinary samples of 30 to 1,000 members and 2 to 45 inputs: flagged, and thinned")
+    forms = {
+        "uniform": lambda unit: unit,
+        "normal": stats.norm.ppf,
+        "rounded": lambda unit: unit.round(2),
+        "half discrete": lambda unit: np.where(np.arange(unit.shape[1]) % 2, 4 * unit // 1, unit),
+    }
+    sizes = list(product((30, 64, 128, 300, 1000), (2, 3, 5, 10, 20, 45)))
+    sizes = [(members, inputs) for members, inputs in sizes if members >= 2 * inputs]
+    seeds = count()
+    for sampler, (name, form) in product(("random", "lhs", "sobol"), forms.items()):
+        flagged = thinned = 0
+        for members, inputs in sizes:
+            ranges = {f"x{i}": (0, 1) for i in range(inputs)}
+            with warnings.catch_warnings(action="ignore", category=xs.XsobolWarning):
+                design = xs.sample(
+                    ranges, members, scheme="ensemble", sampler=sampler, rng=next(seeds)
+                )
+                table = pd.DataFrame(form(xs.run_table(design)[list(ranges)].to_numpy()))
+                found = xs.correlation_ratio(table, 2 * table[0] + table[1] ** 2, interval=None)
+            flagged += bool(found.doubtful.any())
+            thinned += found.n < members
+        print(f"  {sampler:7}{name:14} {flagged} and {thinned} of {len(sizes)}", flush=True)
+
+
+def default_design(repeats=20):
+    print(f"\nOver {repeats} default designs, for x1 + 2 x2 + 3 x3 of standard normals")
+    truths = {
+        (xs.delta, "delta"): [0.0890, 0.2016, 0.3874],
+        (xs.correlation_ratio, "first_order"): np.array([1, 4, 9]) / 14,
+    }
+    for members, inputs in [(256, 4), (256, 12), (1024, 4)]:
+        normals = {f"x{i + 1}": stats.norm() for i in range(inputs)}
+        designs = [xs.sample(normals, members, scheme="ensemble", rng=k) for k in range(repeats)]
+        tables = [pd.DataFrame(xs.run_table(each)[list(normals)].to_numpy()) for each in designs]
+        routes = {
+            "design": [(each, (each.x1 + 2 * each.x2 + 3 * each.x3).compute()) for each in designs],
+            "plain table": [(each, each[0] + 2 * each[1] + 3 * each[2]) for each in tables],
+        }
+        for ((method, name), exact), route in product(truths.items(), routes):
+            found = xr.concat([method(*each) for each in routes[route]], "repeat")
+            truth = xr.DataArray(np.append(exact, np.zeros(inputs - 3)), dims="factor")
+            line = _summary(found.expand_dims("dim_1"), name, truth, acting=3)
+            print(f"  {members:5} x {inputs:2} {method.__name__:18}{route:12}{line}", flush=True)
+
+
 if __name__ == "__main__":
-    main([coverage, floors, by_kind])
+    main([coverage, floors, by_kind, ordinary_samples, default_design])

@@ -35,7 +35,7 @@ def test_a_file_for_each_member(xsobol, ensemble):
         flow[i].drop_vars("case").to_netcdf(f"runs/run_{i + 1}.nc")
     printed = xsobol("pawn members.csv runs --bins 4 -o pawn.nc --report pawn.html")
     assert "no outputs are left out: 'v2_m001'" in printed
-    assert printed.index("rate") < printed.index("inert")
+    assert printed.index("\nrate") < printed.index("\ninert")
     expected = xs.pawn(table[1:], flow[1:], dim="case", bins=4)
     np.testing.assert_allclose(saved("pawn.nc").pawn, expected.pawn)
     assert "39 members are used" in Path("pawn.html").read_text()
@@ -65,7 +65,12 @@ def test_a_store(xsobol, command):
     design = xs.sample({"inert": (0, 1), "rate": (0, 1)}, 32, scheme="ensemble", rng=0)
     xs.evaluate(lambda inert, rate: rate**2, design, store="s.zarr", vectorized=True)
     printed = xsobol(f"{command} s.zarr")
-    assert printed.index("rate") < printed.index("inert")
+    assert printed.splitlines()[:3] == [
+        "32 of 32 model runs are done. They are paired with their inputs by run id.",
+        "Inputs (2): 'inert', 'rate'",
+        "Outputs (1): 'output'",
+    ]
+    assert printed.index("\nrate") < printed.index("\ninert")
     assert "takes no '--dim'" in xsobol(f"{command} s.zarr --dim case", fails=True)
 
 
@@ -128,3 +133,21 @@ def test_groups_with_other_members_are_refused(xsobol, ensemble):
     groups = {"/air": flow, "/land": flow.isel(case=slice(None, None, -1))}
     xr.DataTree.from_dict(groups).to_netcdf("all.nc")
     assert "differ in their members" in xsobol("delta members.csv all.nc --dim case", fails=True)
+
+
+@pytest.mark.filterwarnings("default:The members' inputs are correlated")
+def test_the_advice_on_dependent_inputs_gives_the_right_shares(xsobol):
+    """In a + b + c with a correlation of 0.8 between a and b, those two hold 3.6 of 4.6."""
+    covariance = [[1, 0.8, 0], [0.8, 1, 0], [0, 0, 1]]
+    values = np.random.default_rng(0).multivariate_normal(np.zeros(3), covariance, 200)
+    table = pd.DataFrame(values, columns=list("abc"))
+    table.assign(flow=values.sum(axis=1)).to_csv("all.csv", index=False)
+    command = "emulate all.csv --variable flow"
+    printed = xsobol(f"{command} --factor [abc]")
+    assert "one group, with --group, or pass --correlation members." in printed
+    for advice, expected in [
+        ("--group both=a,b", [3.6 / 4.6, 1 / 4.6]),
+        ("--correlation members", [3.24 / 4.6, 3.24 / 4.6, 1 / 4.6]),
+    ]:
+        assert "are correlated" not in xsobol(f"{command} {advice} -o shares.nc --overwrite")
+        np.testing.assert_allclose(saved("shares.nc").first_order, expected, atol=0.05)

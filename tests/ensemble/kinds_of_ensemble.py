@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from SALib.sample import morris
+from SALib.sample import morris, sobol
 from scipy import special
 from scipy.stats import qmc
 
@@ -10,6 +10,7 @@ import xsobol as xs
 
 NAMES = list("abcdefgh")
 UNIT = dict.fromkeys(NAMES, (0, 1))
+_PROBLEM = {"num_vars": 8, "names": NAMES, "bounds": [[0, 1]] * 8}
 
 
 def _plain(design):
@@ -34,6 +35,10 @@ def pick_freeze(rng):
 
 def pick_freeze_of_sobol_points(rng):
     return _plain(xs.sample(UNIT, 64, rng=rng))
+
+
+def pick_freeze_of_salib(rng):
+    return sobol.sample(_PROBLEM, 64, seed=int(rng.integers(2**31)))
 
 
 def replicates(rng):
@@ -63,8 +68,7 @@ def one_at_a_time(rng):
 
 
 def trajectories(rng):
-    problem = {"num_vars": 8, "names": NAMES, "bounds": [[0, 1]] * 8}
-    return morris.sample(problem, 20, seed=int(rng.integers(2**31)))
+    return morris.sample(_PROBLEM, 20, seed=int(rng.integers(2**31)))
 
 
 def scenarios_by_policies(rng):
@@ -76,6 +80,7 @@ FAIR = (random, latin_hypercube, sobol_points)
 REPEATING = (
     pick_freeze,
     pick_freeze_of_sobol_points,
+    pick_freeze_of_salib,
     replicates,
     replicates_with_a_seed,
     near_duplicates,

@@ -203,3 +203,17 @@ def test_an_output_is_no_input_of_itself():
     assert match_members(BY_ID, runs).names == ["a", "b"]
     with pytest.raises(ValueError, match="'peak' stand among the inputs and the outputs"):
         match_members(runs, runs[["peak"]].assign(mean=runs.b / 2))
+
+
+def test_spellings_of_a_category_that_look_the_same_are_one():
+    spellings = ["clay", "clay", "clay ", "\uff43lay", "lim\xe9 x", "lim\xe9 x", "lime\u0301\xa0x"]
+    members = match_members(pd.DataFrame({"soil": spellings}), np.arange(7.0))
+    assert list(members.table.soil) == 4 * ["clay"] + 3 * ["lim\xe9 x"]
+
+
+@pytest.mark.parametrize("other", ["Clay", "clay."])
+def test_categories_that_are_nearly_the_same_are_named(other):
+    with pytest.warns(xs.DataWarning, match="as separate categories") as caught:
+        members = match_members(pd.DataFrame({"soil": ["clay", "sand", other] * 2}), np.arange(6.0))
+    assert repr(other) in str(caught[0].message) and "sand" not in str(caught[0].message)
+    assert members.table.soil.nunique() == 3

@@ -146,7 +146,8 @@ def analyse_study(
     **options: Any,
 ) -> None:
     """Present an analysis of the store's outputs, or of the runs' files if there are any."""
-    from xsobol.cli.presenting import Destinations, chosen_outputs, present
+    from xsobol.cli.presenting import Destinations, chosen_outputs, echo_understanding, present
+    from xsobol.design.overview import input_table
 
     destinations = Destinations(output=output, report=report, overwrite=overwrite)
     if options.get("interval", "").lower() == "none":
@@ -167,11 +168,18 @@ def analyse_study(
         raise ValueError("--index, --missing, --header and --reader are for FILES. None are named.")
     else:
         outputs = chosen_outputs(study.outputs, variables)
+    source, inputs = _source(store, study, files), input_table(study.design)
+    echo_understanding(
+        str(source.runs),
+        pairing="with their inputs by run id",
+        inputs=inputs.index[inputs.factor != ""],
+        outputs=outputs,
+    )
     present(
         outputs,
         partial(analysis_of, design=study.design, **options),
         destinations=destinations,
-        source=_source(store, study, files),
+        source=source,
         aggregate=aggregate,
         workers=workers,
         scheduler=scheduler,

@@ -28,7 +28,6 @@ if TYPE_CHECKING:
     from xsobol.external.run_files import FileReader
     from xsobol.reporting.views import Analysis
 
-_MOST_LISTED = 60
 _ARGUMENTS = """
     MEMBERS is a table with a row for each member and a column for each input, or a store. FILES
     are the members' results: a file for each, with its number in its path, or one file that holds
@@ -201,7 +200,7 @@ def _analyse_table(
 ) -> None:
 
     from xsobol.cli.member_files import Choices, open_members
-    from xsobol.cli.presenting import Destinations, present
+    from xsobol.cli.presenting import Destinations, echo_understanding, present
     from xsobol.external.run_files import ReadOptions
     from xsobol.reporting.wording import Source
 
@@ -217,10 +216,8 @@ def _analyse_table(
     )
     reading = ReadOptions.of(variables, index, missing, reader, header)
     members, count = open_members(path, files, choices, reading)
-    click.echo(
-        f"{count} They are paired {members.pairing}.\n"
-        f"Inputs ({len(members.names)}): {listing(members.names, _MOST_LISTED)}\n"
-        f"Outputs ({len(members.outputs)}): {listing(members.outputs, _MOST_LISTED)}"
+    echo_understanding(
+        count, pairing=members.pairing, inputs=members.names, outputs=members.outputs
     )
     source = Source(
         name=path.name,

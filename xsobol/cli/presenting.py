@@ -1,7 +1,7 @@
 """Prints, saves and reports the result of any analysis."""
 
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import import_module
@@ -17,13 +17,14 @@ from xsobol.design.labels import ITERATION, RUN
 from xsobol.parsing.columns import find_names
 from xsobol.reduce.outputs import Outputs, Result, cell_dims
 from xsobol.reduce.results import FACTOR, with_flags_recorded
-from xsobol.refusals import require_known
+from xsobol.refusals import listing, require_known
 from xsobol.reporting import wording
 from xsobol.reporting.saving import check_format, check_target, save
 from xsobol.reporting.views import Analysis, Section, Views, views_of
 from xsobol.reporting.wording import Source
 
 _MOST_BYTES_IN_MEMORY = 2**28
+_MOST_LISTED = 60
 _Outputs = TypeVar("_Outputs", xr.Dataset, Outputs)
 
 
@@ -52,6 +53,18 @@ def chosen_outputs(outputs: _Outputs, variables: Sequence[str]) -> _Outputs:
     wanted = [next((k for k in stored_forms(name) if k in known), name) for name in variables]
     chosen = find_names(wanted, known, "output")
     return outputs[chosen] if chosen and isinstance(outputs, xr.Dataset) else outputs
+
+
+def echo_understanding(
+    runs: str, *, pairing: str, inputs: Collection[str], outputs: Outputs
+) -> None:
+    """What a command first says, so that a misreading shows before any result does."""
+    names = _by_name(outputs)
+    click.echo(
+        f"{runs} They are paired {pairing}.\n"
+        f"Inputs ({len(inputs)}): {listing(inputs, _MOST_LISTED)}\n"
+        f"Outputs ({len(names)}): {listing(names, _MOST_LISTED)}"
+    )
 
 
 def present(

@@ -18,7 +18,7 @@ from xsobol.ensemble import distance_kernels as kernels
 from xsobol.ensemble.bins import Levels
 from xsobol.ensemble.dependence import normal_scores
 from xsobol.ensemble.even_spread import Terms
-from xsobol.ensemble.replicates import Measure, by_pattern
+from xsobol.ensemble.replicates import EnsembleMeasure, by_pattern
 
 PawnStatistic = Literal["median", "mean", "max"]
 
@@ -66,7 +66,7 @@ class SortedCells:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Distance(Measure):
+class Distance(EnsembleMeasure):
     """What the two measures share: the bins, the dummies, and bounds that allow for bias."""
 
     levels: list[Levels]

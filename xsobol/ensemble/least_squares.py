@@ -8,7 +8,7 @@ from scipy import stats
 
 from xsobol.array_types import Array, NamedArrays
 from xsobol.ensemble.even_spread import Terms
-from xsobol.ensemble.replicates import Measure, by_pattern, deviations
+from xsobol.ensemble.replicates import EnsembleMeasure, by_pattern, deviations
 
 _TAKEN_OFF = "taken off for chance"
 _FEWEST_FOR_A_SLOPE = 4
@@ -23,7 +23,7 @@ def _standardised(values: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Regression(Measure):
+class Regression(EnsembleMeasure):
     """Standardised regression coefficients, and the share of the variance that the fit explains."""
 
     table: Array
@@ -101,7 +101,7 @@ def _correlations(table: Array, values: Array, weights: Array) -> tuple[Array, A
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class CorrelationRatio(Measure):
+class CorrelationRatio(EnsembleMeasure):
     """First-order indices from a straight line in each bin of an input.
 
     A bin's mean alone would miss what a skewed input does within its last, long bin.

@@ -19,7 +19,7 @@ from xsobol.ensemble.even_spread import Terms, is_even
 from xsobol.ensemble.fair_draws import Doubt, doubt_about, repeat_by_chance, unrelated_members
 from xsobol.ensemble.member_outputs import MemberOutputs
 from xsobol.ensemble.members import Members, Table, match_members
-from xsobol.ensemble.replicates import Measure, MeasureReduction
+from xsobol.ensemble.replicates import EnsembleMeasure, MeasureReduction
 from xsobol.ensemble.wild_members import WildAlarm
 from xsobol.reduce import results
 from xsobol.reduce.intervals import FEW_ITERATIONS
@@ -169,7 +169,7 @@ class Ensemble:
 
     def measured(
         self,
-        measure: Measure,
+        measure: EnsembleMeasure,
         *,
         fields: Mapping[str, Field],
         attrs: Mapping[str, Any],
@@ -180,7 +180,7 @@ class Ensemble:
 
     def _analyse(
         self,
-        measure: Measure,
+        measure: EnsembleMeasure,
         fields: Mapping[str, Field],
         attrs: Mapping[str, Any],
         output: xr.DataArray,

@@ -1,6 +1,7 @@
 """The inputs of a plain table, as checked columns."""
 
 import re
+import unicodedata
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TypeAlias, TypeVar
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsobol.cautions import DataWarning, warn
 from xsobol.design.labels import ITERATION, RUN, element_name
 from xsobol.refusals import listing, on_command_line, setting
 
@@ -140,7 +142,25 @@ def checked_values(name: str, values: pd.Series) -> np.ndarray:
             f"{listing(text[:2])}. If it labels the members, use {as_labels}. Otherwise convert "
             f"it to numbers{_or_ignore(name) or ', or drop it'}."
         )
-    return text
+    return _spelt_alike(name, text)
+
+
+def _spelt_alike(name: str, text: np.ndarray) -> np.ndarray:
+    """Spellings that look the same are one category. Case or a full stop may be meant."""
+    commonest: dict[str, str] = {}
+    merged = {}
+    for spelling in pd.Series(text).value_counts().index:
+        look = " ".join(unicodedata.normalize("NFKC", spelling).split())
+        merged[spelling] = commonest.setdefault(look, spelling)
+    loosely = pd.Index(commonest).str.casefold().str.rstrip(".")
+    if loosely.has_duplicates:
+        alike = sorted(pd.Index(commonest)[loosely.duplicated(keep=False)], key=str.casefold)
+        warn(
+            f"Input {name!r} has {listing(alike)} as separate categories. If some mean the same, "
+            "spell them alike.",
+            DataWarning,
+        )
+    return np.array([merged[spelling] for spelling in text])
 
 
 def _or_ignore(name: str) -> str:

@@ -22,7 +22,7 @@ from xsobol.tiles import even_slices
 _VALUES_PER_PART = 2**19
 
 
-class Measure(ABC):
+class EnsembleMeasure(ABC):
     """A measure of sensitivity. It holds the members' inputs, in whatever form it needs."""
 
     statistics: ClassVar[tuple[str, ...]]
@@ -110,7 +110,7 @@ class WholeCells:
 class MeasureReduction(WholeCells):
     """A measure as a reduction, which `Pooling` can pool. Its state is the block itself."""
 
-    measure: Measure
+    measure: EnsembleMeasure
     resampling: Resampling
     confidence: float
     weights: Array

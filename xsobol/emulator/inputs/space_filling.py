@@ -212,7 +212,7 @@ def _dependence(inputs: Inputs, members: Array) -> Iterator[str]:
     curves = {} if len(members) >= _MEMBERS_FOR_CURVES * table.shape[1] else {"least_curved": 1}
     pairs = dependent_pairs(table, len(members), **curves)
     apart = {(a, b): v for (a, b), v in pairs.items() if not in_copula[place_of[a], place_of[b]]}
-    grouping = f"Put such inputs in one group, with {setting('groups', flag='--inputs')}"
+    grouping = f"Put such inputs in one group, with {setting('groups', flag='--group')}"
     if apart:
         named = ", ".join(f"{a!r} and {b!r} ({v:.2f})" for (a, b), v in list(apart.items())[:3])
         are_numbers = all(table[name].dtype.kind == "f" for pair in apart for name in pair)
@@ -233,7 +233,7 @@ def _dependence(inputs: Inputs, members: Array) -> Iterator[str]:
     elif inputs.correlation_is_estimated and (curved := _left_by_copula(table)):
         yield (
             f"The members' inputs depend on each other in a way that no correlation describes: "
-            f"{listing(curved)}. {grouping}, or use delta or correlation_ratio."
+            f"{listing(curved)}. {grouping}, or use delta."
         )
 
 
