@@ -1,12 +1,14 @@
 """Breaks a study in many ways at seeded moments, and compares it with an unbroken one.
 
 `python -m tests.run.soak [FAULTS [SEED]]` makes 1,000 faults. It kills, interrupts and terminates
-the client. It kills workers, also just as they hold a result, terminates them as a batch system
-does, and ends their lifetime. It suspends them, or cuts them off from the scheduler while they work
-on, until their tasks have gone to others. And it repeats finished tasks with a wrong model.
+the client, and terminates it together with its workers, as a walltime does. It kills workers, also
+just as they hold a result, terminates them, and ends their lifetime. It suspends them, or cuts them
+off from the scheduler while they work on, until their tasks have gone to others. And it repeats
+finished tasks with a wrong model.
 """
 
 import asyncio
+import gc
 import multiprocessing
 import os
 import signal
@@ -24,6 +26,7 @@ from pathlib import Path
 import dask
 import distributed
 import numpy as np
+import psutil
 import xarray as xr
 
 import xsobol as xs
@@ -32,6 +35,8 @@ from xsobol.run import rounds
 from xsobol.run.tasks import Round
 
 STAGES = {"creation": None, "writing": (16, "radial"), "growth": (32, "symmetric")}
+PROCESSOR_SECONDS = {"creation": 0.06, "writing": 0.25, "growth": 0.4}
+"""About what a client spends on each stage."""
 SIGNALS = {"kill": signal.SIGKILL, "interrupt": signal.SIGINT, "terminate": signal.SIGTERM}
 CUT_OFF, END_OF_LIFE = signal.SIGUSR1, signal.SIGUSR2
 WORKER_SIGNALS = {
@@ -52,6 +57,7 @@ FAULTS = [
     ("end a worker's lifetime", "cluster"),
     ("terminate a worker", "cluster"),
     ("lose a worker's result", "cluster"),
+    ("terminate the client's whole job", "cluster"),
     ("kill the client", "cluster"),
     ("interrupt the client", "cluster"),
     ("terminate the client", "inline"),
@@ -77,9 +83,11 @@ def wrong_model(a, b, c):
 
 def run_stage(store, stage, threadsafe=None):
     if STAGES[stage] is None:
-        return xs.create_study(design(*STAGES["writing"]), store)
+        xs.create_study(design(*STAGES["writing"]), store)
+        return None
     chunks = {"iteration": 4, "map_dim_0": 25}
-    xs.evaluate(model, design(*STAGES[stage]), store=store, chunks=chunks, threadsafe=threadsafe)
+    drawn = design(*STAGES[stage])
+    return xs.evaluate(model, drawn, store=store, chunks=chunks, threadsafe=threadsafe)
 
 
 def repeat_old_tasks(seed):
@@ -107,6 +115,7 @@ def repeat_old_tasks(seed):
 
 def client_process(pipe, store, stage, fault, where, address, seed):
     """It says when the stage begins and ends, so that a fault lands where it is aimed."""
+    gc.freeze()  # Or each collection would copy the memory that it shares with its parent.
     dask.config.set({"xsobol.save-interval": "20ms"})  # Blocks are then written several times.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     repeats = repeat_old_tasks(seed) if fault == "repeat tasks" else []
@@ -135,6 +144,8 @@ def worker_process(address, folder, lifetime=None):
             asyncio.get_running_loop().add_signal_handler(END_OF_LIFE, retire)
             await serving.finished()
 
+    gc.freeze()
+    dask.config.set({"distributed.worker.profile.enabled": False})
     # The thread that talks to the scheduler falls silent, and the one that makes runs goes on.
     signal.signal(CUT_OFF, lambda *_: time.sleep(0.5))
     asyncio.run(serve())
@@ -184,6 +195,23 @@ class Soak:
             self.cluster.sync(scheduler.remove_worker, victim.address, stimulus_id="soak")
         wait_until(lambda: victim.address not in scheduler.workers)
 
+    def terminate_all_workers(self):
+        for worker in list(self.cluster.scheduler.workers.values()):
+            os.kill(worker.name, signal.SIGTERM)
+        wait_until(lambda: not self.cluster.scheduler.workers)
+
+    def wait_for_a_moment(self, stage, client, has_ended):
+        """By the client's processor time, or on a busy machine every fault would come early."""
+        process = psutil.Process(client.pid)
+
+        def seconds_used():
+            with suppress(psutil.NoSuchProcess):
+                return sum(process.cpu_times()[:2])
+            return np.inf
+
+        moment = seconds_used() + self.generator.uniform(0, PROCESSOR_SECONDS[stage])
+        wait_until(lambda: has_ended() or seconds_used() >= moment)
+
     def attempt(self, store, stage, fault, where):
         """Run a stage in a client of its own. Say whether the fault came while it was under way."""
         self.fill_up()
@@ -197,9 +225,7 @@ class Soak:
             assert ours.recv() == "begun"
             if fault == "repeat tasks":
                 return ours.recv()
-            # Early moments, when arrays are made and resized, are drawn as often as late ones.
-            latest = 0.15 if stage == "creation" else 0.7
-            time.sleep(np.exp(self.generator.uniform(np.log(0.01), np.log(latest))))
+            self.wait_for_a_moment(stage, client, has_ended=ours.poll)
             if "worker" in fault:
                 wait_until(lambda: ours.poll() or self.cluster.scheduler.tasks)
             if ours.poll():
@@ -215,6 +241,8 @@ class Soak:
                 ours.recv()  # The study goes on to its end.
             else:
                 os.kill(client.pid, SIGNALS[fault.split()[0]])
+                if "whole job" in fault:
+                    self.terminate_all_workers()
             return True
         finally:
             client.join(90)
@@ -243,13 +271,16 @@ def soaking(seed):
             breaker.close()
 
 
-def assert_finished_runs_are_right(store, unbroken):
+def assert_no_run_is_lost_or_wrong(store, unbroken, *, earlier):
+    """`earlier` holds the outputs of the stage before, if it had any."""
     try:
         study = xs.open_study(store)
         outputs, done = study.outputs.compute(), study.status == "done"
     except ValueError as error:
-        assert "no study" in str(error) or "no outputs yet" in str(error)
+        assert earlier is None and ("no study" in str(error) or "no outputs yet" in str(error))
         return
+    if earlier is not None:
+        assert done.sel(iteration=earlier.iteration, run=earlier.run).all()
     expected = unbroken.sel(iteration=done.iteration, run=done.run).where(done)
     xr.testing.assert_equal(outputs, expected)
 
@@ -263,6 +294,7 @@ def soak(faults=1000, seed=0):
         while landed.total() < faults:
             assert len(stores) < 2 * faults, "The faults come too late."
             stores.append(store := Path(breaker.folder) / f"{len(stores)}.zarr")
+            earlier = None
             for stage in STAGES:
                 applies = stage != "creation" or "client" in plan[0]
                 if applies and landed.total() < faults and breaker.attempt(store, stage, *plan):
@@ -272,8 +304,8 @@ def soak(faults=1000, seed=0):
                             *xs.open_study(store).status.values.flat
                         }
                     plan = next(plans)
-                    assert_finished_runs_are_right(store, unbroken)
-                run_stage(store, stage, threadsafe=True)
+                    assert_no_run_is_lost_or_wrong(store, unbroken, earlier=earlier)
+                earlier = run_stage(store, stage, threadsafe=True)
         for waker in breaker.wakers:  # The last sleepers, too, get their chance to do harm.
             waker.join()
         time.sleep(0.5)
@@ -287,5 +319,6 @@ def soak(faults=1000, seed=0):
 if __name__ == "__main__":
     from tests.run import soak as imported  # So that workers know the model by its module.
 
+    gc.freeze()
     for kind, count in sorted(imported.soak(*map(int, sys.argv[1:])).items()):
         print(f"{count} times '{kind}': each store equals the unbroken one")
