@@ -279,14 +279,17 @@ class Emulator(Generic[OutputsT, ResultT]):
 
 def each_output(emulator: "Emulator[Any, Any]") -> dict[str, "Emulator[Any, Any]"]:
     """An emulator of each output alone, by the output's name. Nothing is fitted again."""
-    trained, outputs = emulator._trained, emulator.outputs
+    outputs = emulator.outputs
     if isinstance(outputs, xr.DataArray):
         return {str(outputs.name or "the output"): emulator}
-    outputs = outputs.set_coords([name for name in outputs if name not in trained.processes])
-    return {
-        str(name): Emulator(replace(trained, members=replace(trained.members, outputs=output)))
-        for name, output in outputs.items()
-    }
+    outputs = outputs.set_coords([k for k in outputs if k not in emulator._trained.processes])
+    return {str(name): narrowed(emulator, output) for name, output in outputs.items()}
+
+
+def narrowed(emulator: "Emulator[Any, Any]", part: xr.DataArray) -> "Emulator[Any, Any]":
+    """The same fit, of only this part of its outputs."""
+    trained = emulator._trained
+    return Emulator(replace(trained, members=replace(trained.members, outputs=part)))
 
 
 def has_main_effects(emulator: "Emulator[Any, Any]") -> bool:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -131,13 +130,7 @@ def _for_maps(
         view = view.assign_attrs({ALONG: along})
         notes += [f"{frames} of {steps:,} steps along {along}"] * (frames < steps)
     most = min(_MOST_CELLS_IN_A_MAP, _MOST_VALUES_IN_A_VIEW // (frames * view.sizes[FACTOR]))
-    strides = dict.fromkeys(space, 1)
-
-    def shown(dim: Hashable) -> int:
-        return -(-view.sizes[dim] // strides[dim])
-
-    while prod(map(shown, space)) > max(most, 1):
-        strides[max(space, key=shown)] += 1
+    strides = layout.strides_within({dim: view.sizes[dim] for dim in space}, most)
     notes += [f"one cell in {step} along {dim}" for dim, step in strides.items() if step > 1]
     view = view.isel({dim: slice(None, None, step) for dim, step in strides.items()})
     return view.assign_attrs({THINNED: ", ".join(notes)})

@@ -105,7 +105,7 @@ def _not_yet(overall: xr.Dataset, ranked: pd.DataFrame) -> str:
         f"Near 0, but not shown to be fixable: {names}. "
         f"Each upper bound allows {overall.attrs[ranking.ALLOWANCE]:.2g}, which is 1.5 / n, for "
         f"effects that no member saw. So no bound is under {ranking.THRESHOLD} with up to 150 "
-        "members, and more members lower them all."
+        "members. The variance that the emulator leaves unexplained raises the bounds further."
     )
 
 
@@ -131,9 +131,6 @@ _NAMES = {
     "n": "Sample size, n",
     "xsobol_version": "Version of xsobol",
     "seed": "Sampler's seed",
-    "q2_cells": "Cells sampled for q2",
-    "q2_median": "Their median q2",
-    "q2_least": "Their least q2",
 }
 _SHOWN_ELSEWHERE = {
     "output",
@@ -145,6 +142,9 @@ _SHOWN_ELSEWHERE = {
     "doubt",
     "flagged",
     "allowance",
+    "q2_median",
+    "q2_least",
+    "q2_cells",
 }
 _SWITCHES = {
     # The row's name, and its words for 0 and for 1.

@@ -1,7 +1,8 @@
 """What a result's cell dims stand for: time, depth, places on a map, or unrelated things."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 import pandas as pd
@@ -168,6 +169,18 @@ def scenario_dim(data: Labelled, dims: Sequence[Hashable]) -> Hashable | None:
         or (is_beside_time and data.sizes[dim] <= _MOST_SCENARIOS_ON_A_SCALE)
     ]
     return min(found, key=lambda dim: data.sizes[dim], default=None)
+
+
+def strides_within(sizes: Mapping[Hashable, int], most: int) -> dict[Hashable, int]:
+    """Steps along each dim that leave no more than so many cells."""
+    strides = dict.fromkeys(sizes, 1)
+
+    def left(dim: Hashable) -> int:
+        return -(-sizes[dim] // strides[dim])
+
+    while prod(map(left, sizes)) > max(most, 1):
+        strides[max(sizes, key=left)] += 1
+    return strides
 
 
 def is_grid_mapping(label: xr.DataArray) -> bool:

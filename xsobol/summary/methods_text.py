@@ -229,7 +229,7 @@ def _pick_freeze(attrs: Attrs) -> Iterator[str]:
 def _emulator(attrs: Attrs) -> Iterator[str]:
     yield (
         f"The output was emulated by a Gaussian process in each cell ({cite.OAKLEY}), with a "
-        f"kernel after {cite.DURRANDE}."
+        f"kernel that separates the inputs' effects ({cite.DURRANDE})."
     )
     if "q2_median" in attrs:
         median, cells = attrs["q2_median"], attrs["q2_cells"]
@@ -261,7 +261,8 @@ def _pooling(attrs: Attrs) -> Iterator[str]:
     by_variance = attrs["method"] not in ("PAWN", "delta", "elementary effects")
     weights = ["its variance"] * by_variance + ["a given weight"] * bool(attrs.get("weighted"))
     how = f"by {' times '.join(weights)}" if weights else "equally"
-    yield f"The cells were pooled over {attrs['aggregate']}, with each weighted {how}."
+    dims = _and(attrs["aggregate"].split(", "))
+    yield f"The cells were pooled over {dims}, with each weighted {how}."
 
 
 def _intervals(attrs: Attrs) -> Iterator[str]:
