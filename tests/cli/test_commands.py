@@ -150,7 +150,9 @@ def test_a_refusal_is_one_message_and_changes_nothing(xsobol, finished, line, me
     Path("kept.csv").write_text("precious")
     before = contents(".")
     printed = xsobol(line, fails=True)
-    assert printed.startswith("Error: ") and message in printed and printed.count("\n") == 1
+    *understood, error = printed.splitlines()
+    assert error.startswith("Error: ") and message in error
+    assert not understood or understood[-1].startswith("Outputs")
     assert contents(".") == before
 
 

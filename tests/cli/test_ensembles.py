@@ -135,7 +135,7 @@ def test_groups_with_other_members_are_refused(xsobol, ensemble):
     assert "differ in their members" in xsobol("delta members.csv all.nc --dim case", fails=True)
 
 
-@pytest.mark.filterwarnings("default:The members' inputs are correlated")
+@pytest.mark.filterwarnings("default:The indices are marked as doubtful")
 def test_the_advice_on_dependent_inputs_gives_the_right_shares(xsobol):
     """In a + b + c with a correlation of 0.8 between a and b, those two hold 3.6 of 4.6."""
     covariance = [[1, 0.8, 0], [0.8, 1, 0], [0, 0, 1]]

@@ -129,3 +129,11 @@ def test_predictions_stay_within_the_limits_at_which_members_pile_up():
 def test_levels_of_an_input_are_no_limit():
     table = pd.DataFrame({"k": np.repeat([1.0, 2, 3], 10)})
     assert xs.emulate(table, by_member(2 * table.k)).predict({"k": 3.4}) == pytest.approx(6.8, 1e-3)
+
+
+def test_validation_keeps_stacked_cells():
+    design = xs.sample({"a": (0, 1), "b": (0, 1)}, 32, scheme="ensemble", rng=0)
+    scale = xr.DataArray([[1.0, 2.0], [3.0, 4.0]], {"y": [10, 20], "x": [1, 2]})
+    outputs = ((design.a + design.b) * scale).stack(cell=["y", "x"])
+    found = xs.emulate(design, outputs).validate().sel(y=20, x=1)
+    np.testing.assert_allclose(found.predicted, 3 * (design.a + design.b).squeeze(), atol=1e-3)

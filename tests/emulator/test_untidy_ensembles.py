@@ -106,7 +106,7 @@ def test_a_grid_gives_the_indices_of_its_own_levels():
 @pytest.mark.slow
 def test_later_waves_improve_on_the_first_and_do_not_flatter_q2():
     errors, new = [], table_of(2000, "abcde", seed=9)
-    for seed in range(4):
+    for seed in range(12):  # With 40 members, one error says little.
         table = members("waves", 120, seed=seed)
         first, whole = (xs.emulate(t, smooth(t), distributions=FIVE) for t in (table[:40], table))
         found = whole.indices()
@@ -191,7 +191,10 @@ def test_one_wild_member_is_named():
 
 @pytest.mark.slow
 def test_refine_goes_on_until_it_has_members_in_a_short_stretch(store):
-    """The top hundredth of c holds half of the variance, and the first 64 members miss it."""
+    """The top hundredth of c holds half of the variance, and the first 64 members miss it.
+
+    A tolerance vouches only for stretches that are at least as long as itself.
+    """
 
     def model(a, b, c):
         return a + b + 4 * (c > 0.99)
@@ -204,7 +207,7 @@ def test_refine_goes_on_until_it_has_members_in_a_short_stretch(store):
             UNIFORM,
             store=store,
             scheme="ensemble",
-            tolerance=0.02,
+            tolerance=0.01,
             max_runs=256,
             n=64,
             rng=seed,

@@ -106,7 +106,9 @@ def test_standard_errors_match_the_scatter_between_cells(method, interval):
 def test_only_ranks_matter(method):
     table, outputs = linear(np.random.default_rng(0), 200)
     found = method(table, np.exp(3 * outputs), dim="member")
-    assert_close(found, method(table, outputs, dim="member").drop_vars("output_mean"))
+    assert_close(
+        found, method(table, outputs, dim="member").drop_vars(["output_mean", "output_variance"])
+    )
 
 
 @both

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
@@ -52,7 +52,7 @@ def analyze(**options: Any) -> None:
 
     FILES are the runs' results, to read where they lie. Without them, STORE holds the results.
     """
-    analyse_study(sobol_analysis, **options)
+    analyse_study(partial(one_by_one, sobol_analysis), **options)
 
 
 @click.command()
@@ -62,10 +62,19 @@ def screen(**options: Any) -> None:
 
     FILES are the runs' results, to read where they lie. Without them, STORE holds the results.
     """
-    analyse_study(screening_analysis, **options)
+    analyse_study(partial(one_by_one, screening_analysis), **options)
 
 
 COMMANDS = (analyze, screen)
+
+
+def one_by_one(
+    analysis_of: Callable[..., Analysis], outputs: Outputs, **options: Any
+) -> dict[str, Analysis]:
+    """For an analysis in which the outputs share nothing."""
+    from xsobol.cli.presenting import by_name
+
+    return {name: analysis_of(output, **options) for name, output in by_name(outputs).items()}
 
 
 def sobol_analysis(output: xr.DataArray, design: xr.Dataset, **options: Any) -> Analysis:
@@ -127,7 +136,7 @@ def screening_analysis(output: xr.DataArray, design: xr.Dataset, **options: Any)
 
 
 def analyse_study(
-    analysis_of: Callable[..., Analysis],
+    analyses_of: Callable[..., Mapping[str, Analysis]],
     *,
     store: str,
     files: Sequence[str],
@@ -177,7 +186,7 @@ def analyse_study(
     )
     present(
         outputs,
-        partial(analysis_of, design=study.design, **options),
+        partial(analyses_of, design=study.design, **options),
         destinations=destinations,
         source=source,
         aggregate=aggregate,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import xsobol as xs
-from xsobol.cli.analyses import analyse_study
+from xsobol.cli.analyses import analyse_study, one_by_one
 from xsobol.cli.options import (
     FILE,
     key_value_pairs,
@@ -24,9 +24,14 @@ from xsobol.refusals import listing
 if TYPE_CHECKING:
     import xarray as xr
 
+    from xsobol.emulator.fitted import Emulator
     from xsobol.ensemble.members import Column, Table
     from xsobol.external.run_files import FileReader
+    from xsobol.reduce.outputs import Outputs
     from xsobol.reporting.views import Analysis
+
+    Analyses = Callable[..., Mapping[str, Analysis]]
+    Saver = Callable[[Emulator[Any, Any]], None]
 
 _ARGUMENTS = """
     MEMBERS is a table with a row for each member and a column for each input, or a store. FILES
@@ -85,11 +90,13 @@ def _groups(context: click.Context, option: click.Parameter, given: tuple[str, .
     callback=_groups,
     help="Inputs that count as one factor.",
 )
+@click.option("--save", metavar="STORE", help="Keep the emulator in this Zarr store.")
 def emulate(**options: Any) -> None:
     """Print an ensemble's inputs ranked by Sobol' indices from an emulator."""
     if options["shapley"] and options["order"] != 1:
         raise click.UsageError("--order does not apply to --shapley. Leave out one of them.")
-    analyse_ensemble(emulation, **options)
+    save = _saver(options.pop("save"), options)
+    analyse_ensemble(partial(emulation, save=save), **options)
 
 
 @click.command(epilog=_ARGUMENTS)
@@ -105,7 +112,7 @@ def emulate(**options: Any) -> None:
 )
 def pawn(**options: Any) -> None:
     """Print an ensemble's inputs ranked by PAWN, which suits skewed outputs."""
-    analyse_ensemble(partial(_distance, "pawn"), **options)
+    analyse_ensemble(partial(one_by_one, partial(_distance, "pawn")), **options)
 
 
 @click.command(epilog=_ARGUMENTS)
@@ -114,33 +121,63 @@ def pawn(**options: Any) -> None:
 @click.option("--bins", type=int, help="The bins of each input; by default it follows the members.")
 def delta(**options: Any) -> None:
     """Print an ensemble's inputs ranked by Borgonovo's delta."""
-    analyse_ensemble(partial(_distance, "delta"), **options)
+    analyse_ensemble(partial(one_by_one, partial(_distance, "delta")), **options)
 
 
 COMMANDS = (emulate, pawn, delta)
 
 
+def _saver(where: str | None, options: Mapping[str, Any]) -> Saver | None:
+    """A place that is taken is refused here, before any work."""
+    from xsobol.emulator.saved.editions import place_for
+
+    if where is None:
+        return None
+    if options["output"] and options["output"].resolve() == Path(where).resolve():
+        raise ValueError(f"{where} cannot hold both the emulator and the results.")
+    access = {
+        "storage_options": options["storage_options"] if "://" in where else None,
+        "overwrite": options["overwrite"],
+    }
+    place_for(where, **access)
+
+    def save(emulator: Emulator[Any, Any]) -> None:
+        emulator.save(where, **access)
+        click.echo(f"Wrote {where}.")
+
+    return save
+
+
 def emulation(
-    output: xr.DataArray,
+    outputs: Outputs,
     design: Table,
     *,
+    save: Saver | None,
     order: int,
     shapley: bool,
     confidence: float,
     inputs: Path | None,
     correlation: Any,
-    groups: Mapping[str, Sequence[str]] | None = None,
-) -> Analysis:
-    """One fit serves all views of the output."""
+    groups: Mapping[str, Sequence[str]],
+) -> dict[str, Analysis]:
+    """One fit serves all outputs, and all views of each."""
+    from xsobol.cli.presenting import by_name
+    from xsobol.emulator.fitted import each_output
     from xsobol.reporting.views import Analysis
 
     distributions = xs.read_inputs(inputs) if inputs else None
     emulator = xs.emulate(
-        design, output, distributions=distributions, groups=groups or None, correlation=correlation
+        design, outputs, distributions=distributions, groups=groups or None, correlation=correlation
     )
-    pictured = partial(emulator.shapley if shapley else emulator.indices, confidence=confidence)
-    result = pictured if shapley else partial(pictured, order=order)
-    return Analysis(result=result, pictured=pictured, emulator=emulator)
+    if save:
+        save(emulator)
+
+    def analysis_of(one: Emulator[Any, Any]) -> Analysis:
+        pictured = partial(one.shapley if shapley else one.indices, confidence=confidence)
+        result = pictured if shapley else partial(pictured, order=order)
+        return Analysis(result=result, pictured=pictured, emulator=one)
+
+    return dict(zip(by_name(outputs), map(analysis_of, each_output(emulator).values())))
 
 
 def _distance(name: str, output: xr.DataArray, design: Table, **options: Any) -> Analysis:
@@ -152,7 +189,7 @@ def _distance(name: str, output: xr.DataArray, design: Table, **options: Any) ->
     return Analysis(result=result)
 
 
-def analyse_ensemble(analysis_of: Callable[..., Analysis], *, members: str, **options: Any) -> None:
+def analyse_ensemble(analyses_of: Analyses, *, members: str, **options: Any) -> None:
     """Present an analysis of a store or of a table, whichever `members` names."""
     is_store = "://" in members or Path(members).is_dir()
     for_tables = {
@@ -169,13 +206,13 @@ def analyse_ensemble(analysis_of: Callable[..., Analysis], *, members: str, **op
         kind = "store" if is_store else "table"
         raise ValueError(f"{members} is a {kind}, which takes no {listing(given)}. Leave it out.")
     if is_store:
-        analyse_study(analysis_of, store=members, **options)
+        analyse_study(analyses_of, store=members, **options)
     else:
-        _analyse_table(analysis_of, path=Path(members), **options)
+        _analyse_table(analyses_of, path=Path(members), **options)
 
 
 def _analyse_table(
-    analysis_of: Callable[..., Analysis],
+    analyses_of: Analyses,
     *,
     path: Path,
     files: Sequence[str],
@@ -198,7 +235,6 @@ def _analyse_table(
     scheduler: str | None,
     **options: Any,
 ) -> None:
-
     from xsobol.cli.member_files import Choices, open_members
     from xsobol.cli.presenting import Destinations, echo_understanding, present
     from xsobol.external.run_files import ReadOptions
@@ -226,7 +262,7 @@ def _analyse_table(
     )
     present(
         members.outputs,
-        partial(analysis_of, design=members, **options),
+        partial(analyses_of, design=members, **options),
         destinations=destinations,
         source=source,
         dims=(members.dim,),

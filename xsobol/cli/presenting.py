@@ -49,7 +49,7 @@ class Destinations:
 
 def chosen_outputs(outputs: _Outputs, variables: Sequence[str]) -> _Outputs:
     """The outputs that `--variable` names, as the model or the store does, or all."""
-    known = _by_name(outputs)
+    known = by_name(outputs)
     wanted = [next((k for k in stored_forms(name) if k in known), name) for name in variables]
     chosen = find_names(wanted, known, "output")
     return outputs[chosen] if chosen and isinstance(outputs, xr.Dataset) else outputs
@@ -59,7 +59,7 @@ def echo_understanding(
     runs: str, *, pairing: str, inputs: Collection[str], outputs: Outputs
 ) -> None:
     """What a command first says, so that a misreading shows before any result does."""
-    names = _by_name(outputs)
+    names = by_name(outputs)
     click.echo(
         f"{runs} They are paired {pairing}.\n"
         f"Inputs ({len(inputs)}): {listing(inputs, _MOST_LISTED)}\n"
@@ -69,7 +69,7 @@ def echo_understanding(
 
 def present(
     outputs: Outputs,
-    analysis_of: Callable[[xr.DataArray], Analysis],
+    analyses_of: Callable[[Outputs], Mapping[str, Analysis]],
     *,
     destinations: Destinations,
     source: Source,
@@ -82,7 +82,7 @@ def present(
 
     Args:
         outputs: One output or several.
-        analysis_of: How to analyse each. It is called once for each output.
+        analyses_of: Gives the analysis of each, by its name in `by_name`.
         destinations: The files to write.
         source: What the report says of the study.
         dims: The dims along which the runs or members lie.
@@ -98,8 +98,9 @@ def present(
 
     views, saved, emulators = {}, {}, {}
     with _noting_warnings() as noted, engine(workers, scheduler):
-        for name, output in _by_name(outputs).items():
-            analysis, cells = analysis_of(output), cell_dims(output, dims)
+        analyses = analyses_of(outputs)
+        for name, output in by_name(outputs).items():
+            analysis, cells = analyses[name], cell_dims(output, dims)
             emulators[name] = analysis.emulator
             saved[name] = analysis.result(aggregate=[d for d in aggregate if d in cells] or None)
             views[name] = views_of(output, analysis, cells, pictures=bool(destinations.report))
@@ -140,7 +141,7 @@ def echo_table(title: str, overall: xr.Dataset) -> None:
         click.echo(f"{sentence}\n")
 
 
-def _by_name(outputs: Outputs) -> Mapping[str, xr.DataArray]:
+def by_name(outputs: Outputs) -> Mapping[str, xr.DataArray]:
     if isinstance(outputs, xr.DataArray):
         return {str(outputs.name or "output"): outputs}
     return {str(name): output for name, output in outputs.items()}

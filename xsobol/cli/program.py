@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from xsobol import __version__
-from xsobol.cli import analyses, ensembles, studies
+from xsobol.cli import analyses, constraining, ensembles, studies
 from xsobol.cli.options import FILE, overwrite_option
 from xsobol.refusals import on_command_line
 
@@ -43,7 +43,12 @@ def main(traceback: bool) -> None:
     """Sobol' sensitivity indices for every cell and timestep of a model's output."""
 
 
-for _command in (*studies.COMMANDS, *analyses.COMMANDS, *ensembles.COMMANDS):
+for _command in (
+    *studies.COMMANDS,
+    *analyses.COMMANDS,
+    *ensembles.COMMANDS,
+    constraining.constrain,
+):
     main.add_command(_command)
 
 

@@ -179,4 +179,4 @@ class Answers:
         of_cells = {"q2": arrays["q2"], "coverage": (covered / known.where(known > 0)).data}
         cells, attrs = cell_dims(output, self._dims), self._trained.attrs[output.name]
         found = results.label(of_cells, output, cells, {}, attrs, FIELDS)
-        return found.assign(result_layout.of_members(actual, predicted, sd))
+        return found.merge(result_layout.of_members(actual, predicted, sd), compat="override")

@@ -9,14 +9,19 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xsobol.design.sampling import Rng
 from xsobol.emulator.answers import Answers, IndexRequest
+from xsobol.emulator.constraints.history_matching import Criterion, HistoryMatch
+from xsobol.emulator.constraints.input_sets import checked_sets, draw_sets
+from xsobol.emulator.constraints.observations import Labelled, match_observations
 from xsobol.emulator.indices.parts import Index
+from xsobol.emulator.inputs.kernel_inputs import Inputs
 from xsobol.emulator.result_layout import Points
 from xsobol.emulator.saved import editions, pickled
 from xsobol.emulator.training import Trained
 from xsobol.ensemble.members import Table
 from xsobol.reduce import settings
-from xsobol.reduce.outputs import by_output, for_each_output
+from xsobol.reduce.outputs import by_output, for_each_output, outputs_of
 from xsobol.refusals import require_count, require_known
 from xsobol.store.location import StoreLike
 
@@ -230,6 +235,66 @@ class Emulator(Generic[OutputsT, ResultT]):
         """
         return self._for_each(self._answers.validation, at)
 
+    def constrain(
+        self,
+        observed: Labelled,
+        error: Labelled,
+        *,
+        threshold: float = 3,
+        tolerance: float = 0,
+        n: int = 100_000,
+        rng: Rng = 0,
+        among: pd.DataFrame | None = None,
+    ) -> pd.DataFrame:
+        """The input sets that observations do not rule out, by history matching.
+
+        An observation fails a set if their misfit, over the root of the summed variances of the
+        emulator and of `error`, is above `threshold`.
+
+        Args:
+            observed: A number, or xarray or pandas values with the labels of their cells. NaN
+                means none. For several outputs, a Dataset, a DataFrame or a dict by name.
+            error: The standard deviation of an observation about the model at its best inputs,
+                in the output's units. It is one number, or is labelled as `observed` is.
+            threshold: The implausibility above which an observation fails a set.
+            tolerance: The share of the observations that may fail a set that is kept.
+            n: How many sets to draw from the inputs' distributions.
+            rng: A seed or generator for those draws.
+            among: Sets to judge in place of new draws, such as those that an earlier wave kept.
+
+        Returns:
+            A row for each set that is kept, in random order unless they are from `among`. In its
+            `attrs`, `share` is their share of the n, and `chance` is how often these settings
+            rule out the true inputs.
+
+        Raises:
+            ValueError: If an observation names no output or cell, or has no error.
+
+        Warns:
+            ResultWarning: If no set is left, next to none is ruled out, or `chance` is above 0.1.
+
+        Examples:
+            >>> import xsobol as xs
+            >>> design = xs.sample({"a": (0, 1), "b": (0, 1)}, 32, scheme="ensemble", rng=0)
+            >>> kept = xs.emulate(design, design.a + design.b).constrain(1.0, error=0.05)
+            >>> round(kept.attrs["share"], 2), round(float(abs(kept.a + kept.b - 1).max()), 2)
+            (0.28, 0.15)
+        """
+        criterion = Criterion(threshold=threshold, tolerance=tolerance)
+        members = self._trained.members
+        found = match_observations(observed, error, outputs_of(self.outputs, [self.dim]), self.dim)
+        sets = draw_sets(self._trained, n, rng) if among is None else checked_sets(among)
+        points = Points.of(sets, members)
+        at_sets = self._inputs.at(points.columns)
+        if among is not None:
+            points.warn_if_outside(members)
+        matching = HistoryMatch(self._trained, found, criterion)
+        kept = sets.iloc[matching.keep(at_sets, are_drawn=among is None)]
+        kept = kept.reset_index(drop=True) if among is None else kept.copy()
+        kept.attrs = {"share": len(kept) / len(sets), "n": len(sets), **matching.attrs}
+        kept.attrs |= self.table.attrs
+        return kept
+
     def save(
         self,
         store: StoreLike,
@@ -290,6 +355,15 @@ def narrowed(emulator: "Emulator[Any, Any]", part: xr.DataArray) -> "Emulator[An
     """The same fit, of only this part of its outputs."""
     trained = emulator._trained
     return Emulator(replace(trained, members=replace(trained.members, outputs=part)))
+
+
+def prior_sets(emulator: "Emulator[Any, Any]", n: int) -> pd.DataFrame:
+    """Input sets as `constrain` draws them, before any is ruled out."""
+    return draw_sets(emulator._trained, n, rng=0)
+
+
+def kernel_inputs(emulator: "Emulator[Any, Any]") -> Inputs:
+    return emulator._inputs
 
 
 def has_main_effects(emulator: "Emulator[Any, Any]") -> bool:

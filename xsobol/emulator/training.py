@@ -32,7 +32,7 @@ from xsobol.ensemble.wild_members import wild_member_doubt
 from xsobol.progress import progress_bar
 from xsobol.reduce.cells import resolution_of
 from xsobol.reduce.dask_insides import step_names
-from xsobol.reduce.outputs import Outputs, for_each_output, unloaded, values_of
+from xsobol.reduce.outputs import Outputs, outputs_of, unloaded, values_of
 from xsobol.reduce.threads import serial_blas
 from xsobol.refusals import listing
 
@@ -153,14 +153,11 @@ def _run_once(outputs: Outputs) -> Outputs:
 
 def _samples(members: Members[Any]) -> list[tuple[xr.DataArray, CellSample]]:
     """Each output with a sample of its cells, from one pass over them all."""
-    outputs, pending = [], []
-
-    def plan(output: xr.DataArray) -> xr.Dataset:
-        outputs.append(output)
-        pending.append(sample_cells(values_of(output, [members.dim]), resolution_of(output.dtype)))
-        return xr.Dataset()
-
-    for_each_output(members.outputs, plan, [members.dim])
+    outputs = outputs_of(members.outputs, [members.dim])
+    pending = [
+        sample_cells(values_of(output, [members.dim]), resolution_of(output.dtype))
+        for output in outputs
+    ]
     return [(output, each.item()) for output, each in zip(outputs, dask.compute(*pending))]
 
 

@@ -116,6 +116,16 @@ def design_inputs(
     return {"columns": tuple(columns), "unseen": tuple(unseen), "design_factors": factors}
 
 
+def fixed_inputs(blueprint: Blueprint) -> dict[str, Any]:
+    """Those that a cell of a table can hold."""
+    found = {
+        name: np.asarray(variable.options[0]).tolist()
+        for name, variable in blueprint.variables.items()
+        if variable.factor is None and variable.options is not None and not variable.template.ndim
+    }
+    return {name: value for name, value in found.items() if isinstance(value, int | float | str)}
+
+
 def _design_columns(
     blueprint: Blueprint, name: str, rows: np.ndarray, runs: np.ndarray
 ) -> Iterator[Column]:

@@ -23,6 +23,7 @@ from xsobol.ensemble.design_runs import (
     OutputsT,
     base_runs,
     design_inputs,
+    fixed_inputs,
     is_base,
     is_design,
     keeps_hybrids,
@@ -63,6 +64,8 @@ class Members(Generic[OutputsT]):
     dim: Hashable
     unseen: tuple[str, ...] = ()
     """A design's seeds and long vectors, which vary but have no column."""
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+    """The numbers and words that a design gives to every run."""
     iterations: np.ndarray | None = None
     """For a design, each member's iteration. The runs of one iteration share input values."""
     stated_families: np.ndarray | None = None
@@ -296,5 +299,6 @@ def _from_design(design: xr.Dataset, outputs: Any, hybrids: Hybrids) -> Members[
         iterations=blueprint.iterations[rows],
         correlation=correlation_of(design),
         origin=origin | {"distributions": blueprint.distributions},
+        fixed=fixed_inputs(blueprint),
         unfinished=unfinished_runs(outputs).ravel(),
     )

@@ -11,12 +11,14 @@ from xsobol.plot.charts import bars, pairs, screening
 from xsobol.plot.curves import convergence, series
 from xsobol.plot.grids import dominant, maps
 from xsobol.plot.held_out import validation
+from xsobol.plot.kept_sets import constraints
 from xsobol.plot.main_effects import effects
 from xsobol.plot.spread import band
 
 __all__ = [
     "band",
     "bars",
+    "constraints",
     "convergence",
     "dominant",
     "effects",

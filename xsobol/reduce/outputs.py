@@ -39,6 +39,18 @@ def for_each_output(
     return xr.DataTree.from_dict({"/": root, **nodes})
 
 
+def outputs_of(outputs: Outputs, dims: Sequence[Hashable]) -> list[xr.DataArray]:
+    """Each output as `for_each_output` hands it to an analysis."""
+    found: list[xr.DataArray] = []
+
+    def gather(output: xr.DataArray) -> xr.Dataset:
+        found.append(output)
+        return xr.Dataset()
+
+    for_each_output(outputs, gather, dims)
+    return found
+
+
 def _prepared(output: xr.DataArray) -> xr.DataArray:
     if output.dtype.kind == "m":
         seconds = decoded_variable(unloaded(output.variable))

@@ -81,7 +81,8 @@ def whitening(covariance: Array, nugget: float) -> Array:
     inverse = lapack.dtrtri(root, lower=True)[0]
     constant = inverse.sum(axis=1)
     constant /= np.linalg.norm(constant)
-    return np.linalg.qr(inverse - np.outer(constant, constant @ inverse), mode="r")
+    centred = inverse - np.outer(constant, constant @ inverse)
+    return np.asarray(np.linalg.qr(centred, mode="r"))
 
 
 class Gap(NamedTuple):

@@ -13,13 +13,11 @@ from hashlib import sha256
 from typing import Any
 from uuid import uuid4
 
-import xarray as xr
-
 from xsobol.emulator.saved import fit_record
-from xsobol.emulator.saved.fit_record import Entry, Numbers
-from xsobol.emulator.saved.member_arrays import read_members, write_members
+from xsobol.emulator.saved.fit_record import Entry, PackedArrays
+from xsobol.emulator.saved.saved_members import read_members, write_members
 from xsobol.emulator.training import Trained
-from xsobol.reduce.outputs import for_each_output
+from xsobol.reduce.outputs import outputs_of
 from xsobol.reduce.threads import serial_blas
 from xsobol.refusals import setting
 from xsobol.store import arrays
@@ -86,14 +84,8 @@ def _checksum(content: Entry) -> str:
 
 
 def _write_edition(store: PatientStore, edition: str, trained: Trained) -> Entry:
-    outputs: list[xr.DataArray] = []
-
-    def gather(output: xr.DataArray) -> xr.Dataset:
-        outputs.append(output)
-        return xr.Dataset()
-
-    for_each_output(trained.members.outputs, gather, [trained.members.dim])
-    numbers, processes = Numbers(), [trained.processes[output.name] for output in outputs]
+    outputs = outputs_of(trained.members.outputs, [trained.members.dim])
+    numbers, processes = PackedArrays(), [trained.processes[output.name] for output in outputs]
     content = {
         "edition": edition,
         "members": write_members(store, edition, trained.members, outputs, numbers),
@@ -112,7 +104,7 @@ def load(where: StoreLike, storage_options: Mapping[str, Any] | None) -> Trained
     store = locate(where, storage_options, write=False, holding="emulator")
     content = _checked_content(store)
     edition = content["edition"]
-    numbers = Numbers(arrays.read(arrays.open_array(store, f"{edition}/numbers")))
+    numbers = PackedArrays(arrays.read(arrays.open_array(store, f"{edition}/numbers")))
     members = read_members(store, edition, content["members"], numbers)
     with serial_blas():
         inputs = fit_record.inputs_from(content["inputs"], members.columns, numbers)

@@ -23,7 +23,7 @@ from xsobol.ensemble.members import Column
 Entry = dict[str, Any]
 
 
-class Numbers:
+class PackedArrays:
     """Hundreds of small arrays end to end in one, which spares as many files."""
 
     def __init__(self, joined: ArrayLike = ()) -> None:
@@ -50,7 +50,7 @@ class Numbers:
         return self.joined()[start : start + prod(shape)].reshape(shape).astype(dtype)
 
 
-def inputs_entry(inputs: Inputs, numbers: Numbers) -> Entry:
+def inputs_entry(inputs: Inputs, numbers: PackedArrays) -> Entry:
     def of_seen(each: KernelInput) -> Entry:
         own = each.basis.marginal
         return {
@@ -70,7 +70,7 @@ def inputs_entry(inputs: Inputs, numbers: Numbers) -> Entry:
     }
 
 
-def inputs_from(entry: Entry, columns: Sequence[Column], numbers: Numbers) -> Inputs:
+def inputs_from(entry: Entry, columns: Sequence[Column], numbers: PackedArrays) -> Inputs:
     by_name = {column.name: column for column in columns}
 
     def seen_from(each: Entry) -> KernelInput:
@@ -92,7 +92,7 @@ def inputs_from(entry: Entry, columns: Sequence[Column], numbers: Numbers) -> In
     )
 
 
-def _marginal_entry(marginal: Marginal, numbers: Numbers) -> Entry:
+def _marginal_entry(marginal: Marginal, numbers: PackedArrays) -> Entry:
     if isinstance(marginal, Continuous):
         return {
             "kind": "continuous",
@@ -115,7 +115,7 @@ def _marginal_entry(marginal: Marginal, numbers: Numbers) -> Entry:
     }
 
 
-def _marginal_from(entry: Entry, numbers: Numbers) -> Marginal:
+def _marginal_from(entry: Entry, numbers: PackedArrays) -> Marginal:
     values = numbers.get(entry["values"])
     if entry["kind"] == "continuous":
         return Continuous(numbers.get(entry["quantiles"]), values)
@@ -124,7 +124,7 @@ def _marginal_from(entry: Entry, numbers: Numbers) -> Marginal:
     return Cloud(values, is_category=entry["is_category"], is_sample=entry["is_sample"])
 
 
-def _training_entry(training: TrainingSet, numbers: Numbers) -> Entry:
+def _training_entry(training: TrainingSet, numbers: PackedArrays) -> Entry:
     members = training.members
     return {
         "order": numbers.add(members.order),
@@ -134,7 +134,7 @@ def _training_entry(training: TrainingSet, numbers: Numbers) -> Entry:
     }
 
 
-def _training_from(entry: Entry, inputs: Inputs, numbers: Numbers) -> TrainingSet:
+def _training_from(entry: Entry, inputs: Inputs, numbers: PackedArrays) -> TrainingSet:
     members = MemberOrder(
         order=numbers.get(entry["order"], int),
         families=numbers.get(entry["families"], int),
@@ -144,18 +144,20 @@ def _training_from(entry: Entry, inputs: Inputs, numbers: Numbers) -> TrainingSe
     return TrainingSet(members=members, points=inputs.at_members[members.order])
 
 
-def _kernel_entry(candidate: Candidate, training: int, numbers: Numbers) -> Entry:
+def _kernel_entry(candidate: Candidate, training: int, numbers: PackedArrays) -> Entry:
     kernels = (candidate.kernel, *candidate.without_fold)
     return {"training": training, "parameters": numbers.add([k.parameters for k in kernels])}
 
 
-def _kernel_from(entry: Entry, trainings: Sequence[TrainingSet], numbers: Numbers) -> Candidate:
+def _kernel_from(
+    entry: Entry, trainings: Sequence[TrainingSet], numbers: PackedArrays
+) -> Candidate:
     training = trainings[entry["training"]]
     kernel, *others = (Kernel(training.orders, row) for row in numbers.get(entry["parameters"]))
     return Candidate(training=training, kernel=kernel, without_fold=tuple(others))
 
 
-def processes_entry(processes: Sequence[Process], numbers: Numbers) -> Entry:
+def processes_entry(processes: Sequence[Process], numbers: PackedArrays) -> Entry:
     """Outputs share training sets and kernels, and so their matrices. Each is listed once."""
     trainings = list(dict.fromkeys(process.training for process in processes))
     kernels = list(dict.fromkeys(each for process in processes for each in process.candidates))
@@ -174,7 +176,9 @@ def processes_entry(processes: Sequence[Process], numbers: Numbers) -> Entry:
     }
 
 
-def processes_from(entry: Mapping[str, Any], inputs: Inputs, numbers: Numbers) -> list[Process]:
+def processes_from(
+    entry: Mapping[str, Any], inputs: Inputs, numbers: PackedArrays
+) -> list[Process]:
     trainings = [_training_from(each, inputs, numbers) for each in entry["trainings"]]
     kernels = [_kernel_from(each, trainings, numbers) for each in entry["kernels"]]
     return [

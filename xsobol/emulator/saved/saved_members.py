@@ -14,7 +14,7 @@ from xsobol.array_types import Array, NamedArrays
 from xsobol.box_arrays import BoxArray
 from xsobol.decoding.run_result import restacked, stated_attrs
 from xsobol.emulator.process.prediction import OfWholeCells
-from xsobol.emulator.saved.fit_record import Entry, Numbers
+from xsobol.emulator.saved.fit_record import Entry, PackedArrays
 from xsobol.ensemble.members import Column, Members
 from xsobol.reduce.graph import reduce_iterations
 from xsobol.reduce.job import Job
@@ -37,7 +37,7 @@ def write_members(
     group: str,
     members: Members[Any],
     outputs: Sequence[xr.DataArray],
-    numbers: Numbers,
+    numbers: PackedArrays,
 ) -> Entry:
     """`outputs` are those of the members, as the fit saw them. Gives the record's entry."""
     whole, dim = members.outputs, members.dim
@@ -56,6 +56,7 @@ def write_members(
     return {
         "dim": dim,
         "iterations": numbers.add(members.iterations),
+        "fixed": dict(members.fixed),
         "table": [
             _write_column(store, f"{group}/input_{i}", column, dim, numbers)
             for i, column in enumerate(members.columns)
@@ -74,7 +75,9 @@ def write_members(
     }
 
 
-def read_members(store: PatientStore, group: str, entry: Entry, numbers: Numbers) -> Members[Any]:
+def read_members(
+    store: PatientStore, group: str, entry: Entry, numbers: PackedArrays
+) -> Members[Any]:
     dim, is_dataset = entry["dim"], entry["dataset_attrs"] is not None
     variables: dict[Hashable, xr.Variable] = {}
     coords: dict[Hashable, xr.Variable] = {}
@@ -99,11 +102,12 @@ def read_members(store: PatientStore, group: str, entry: Entry, numbers: Numbers
         outputs=outputs,
         dim=dim,
         iterations=numbers.get(entry["iterations"], int),
+        fixed=entry["fixed"],
     )
 
 
 def _write_column(
-    store: PatientStore, path: str, column: Column, dim: Hashable, numbers: Numbers
+    store: PatientStore, path: str, column: Column, dim: Hashable, numbers: PackedArrays
 ) -> Entry:
     shape, values = column.values.shape, column.values
     array = arrays.create(store, path, [dim], shape, shape, values.dtype, {"name": column.name})
@@ -117,7 +121,7 @@ def _write_column(
     }
 
 
-def _read_column(store: PatientStore, path: str, entry: Entry, numbers: Numbers) -> Column:
+def _read_column(store: PatientStore, path: str, entry: Entry, numbers: PackedArrays) -> Column:
     values = arrays.read(arrays.open_array(store, path))
     return Column(
         name=entry["name"],

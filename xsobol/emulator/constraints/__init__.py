@@ -1,0 +1,1 @@
+"""History matching: the input sets that observations do not rule out."""
