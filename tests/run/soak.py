@@ -8,6 +8,7 @@ finished tasks with a wrong model.
 """
 
 import asyncio
+import faulthandler
 import gc
 import multiprocessing
 import os
@@ -39,6 +40,7 @@ PROCESSOR_SECONDS = {"creation": 0.06, "writing": 0.25, "growth": 0.4}
 """About what a client spends on each stage."""
 SIGNALS = {"kill": signal.SIGKILL, "interrupt": signal.SIGINT, "terminate": signal.SIGTERM}
 CUT_OFF, END_OF_LIFE = signal.SIGUSR1, signal.SIGUSR2
+SHOW_THREADS = signal.SIGUSR1
 WORKER_SIGNALS = {
     "kill a worker": signal.SIGKILL,
     "terminate a worker": signal.SIGTERM,
@@ -118,6 +120,7 @@ def client_process(pipe, store, stage, fault, where, address, seed):
     gc.freeze()  # Or each collection would copy the memory that it shares with its parent.
     dask.config.set({"xsobol.save-interval": "20ms"})  # Blocks are then written several times.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    faulthandler.register(SHOW_THREADS, file=sys.__stderr__)
     repeats = repeat_old_tasks(seed) if fault == "repeat tasks" else []
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         if where == "cluster":
@@ -246,9 +249,11 @@ class Soak:
             return True
         finally:
             client.join(90)
-            is_stuck = client.is_alive()
+            if is_stuck := client.is_alive():
+                os.kill(client.pid, SHOW_THREADS)
+                client.join(1)
             client.kill()
-            assert not is_stuck
+            assert not is_stuck, f"The client hangs after {fault!r} ({where}, {stage})."
 
     def close(self):
         for waker in self.wakers:
