@@ -33,6 +33,7 @@ SLOW = (
     "design/*::test_samples_nest",
     "emulator/*::test_a_real_model",
     "emulator/*::test_many_members",
+    "emulator/*::test_twin_experiments",
     "plot/test_maps.py",
     "plot/test_pictures.py",
     # They fill many stores.

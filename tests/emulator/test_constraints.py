@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import stats
 
 import xsobol as xs
+from tests.emulator.confronting import twin_trials
 
 UNIT = dict.fromkeys("abc", (0, 1))
 X = xr.DataArray(np.linspace(0, 1, 9), dims="x")
@@ -108,6 +109,24 @@ def test_sets_stay_within_a_tables_range():
     table = pd.DataFrame(np.random.default_rng(0).beta(0.7, 2, (60, 2)), columns=["a", "b"])
     kept = xs.emulate(table, table.a + table.b).constrain(0.3, error=0.1, n=20_000)
     assert (kept.min() >= table.min()).all() and (kept.max() <= table.max()).all()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("unbounded", [stats.norm(), stats.lognorm(1)], ids=["normal", "lognormal"])
+def test_the_tails_of_the_kept_sets_are_no_cause_for_a_warning(unbounded):
+    emulator = emulator_of(lambda sets: sets.a + 0.01 * sets.b, {"a": (0, 1), "b": unbounded})
+    kept = emulator.constrain(0.5, error=0.05)
+    assert kept.b.max() > 1.5 * emulator.table.b.max()
+    assert abs(emulator.predict(kept) - 0.5).max() < 1
+    for wrong in (kept.assign(b=kept.b.max()), kept.assign(b=kept.b.where(kept.index > 0, 1e4))):
+        with pytest.warns(xs.ResultWarning, match="'b' reaches far outside"):
+            emulator.predict(wrong)
+
+
+def test_twin_experiments_on_snow_keep_the_truth_and_what_the_model_accepts():
+    trials = twin_trials(members=256, seed=0, trials=20, sets=4000)
+    assert trials["truth kept"].mean() >= 0.9 and trials["accepted kept"].mean() >= 0.9
+    assert trials["share kept"].mean() < 0.1
 
 
 def test_the_forecast_and_what_still_matters():

@@ -287,7 +287,7 @@ class Emulator(Generic[OutputsT, ResultT]):
         points = Points.of(sets, members)
         at_sets = self._inputs.at(points.columns)
         if among is not None:
-            points.warn_if_outside(members)
+            points.warn_if_outside(members, self._inputs)
         matching = HistoryMatch(self._trained, found, criterion)
         kept = sets.iloc[matching.keep(at_sets, are_drawn=among is None)]
         kept = kept.reset_index(drop=True) if among is None else kept.copy()
@@ -321,7 +321,7 @@ class Emulator(Generic[OutputsT, ResultT]):
     def _predicted(self, table: Table | Mapping[str, ArrayLike], name: str) -> OutputsT:
         points = Points.of(table, self._trained.members)
         self._inputs.at(points.columns)  # What is refused needs no warning first.
-        points.warn_if_outside(self._trained.members)
+        points.warn_if_outside(self._trained.members, self._inputs)
         result = self._for_each(
             partial(self._answers.predictions, points, with_sd=name == "predicted_sd")
         )

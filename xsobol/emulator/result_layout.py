@@ -14,6 +14,7 @@ from xsobol.cautions import ResultWarning, warn
 from xsobol.design.labels import ITERATION, RUN
 from xsobol.emulator.inputs.distributions import categories_of
 from xsobol.emulator.inputs.kernel_inputs import Inputs, KernelInput
+from xsobol.emulator.inputs.marginals import Continuous, Marginal
 from xsobol.ensemble.members import (
     Column,
     Members,
@@ -47,6 +48,8 @@ _OF_FACTORS = ("first_order", "total_order", "shapley")
 _OF_PAIRS = ("second_order", "pair_total_order")
 _FAR_OUTSIDE = 0.25
 """Of the members' range."""
+_RAREST = 1e-9
+"""The outermost quantile that a sample of an input may reach."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -160,14 +163,14 @@ class Points:
         template = xr.DataArray(np.zeros(len(frame)), labels, [dim])
         return cls(columns=columns_of(needed), template=template)
 
-    def warn_if_outside(self, members: Members[Any]) -> None:
+    def warn_if_outside(self, members: Members[Any], inputs: Inputs) -> None:
         known = {c.name: c.values for c in members.columns if not c.is_category}
+        marginals = {c.name: seen.marginal for seen in inputs.seen for c in seen.columns}
         outside = [
             column.name
             for column in self.columns
             if column.name in known
-            and abs(column.values - (known[column.name].min() + known[column.name].max()) / 2).max()
-            > (0.5 + _FAR_OUTSIDE) * np.ptp(known[column.name])
+            and _is_far_outside(column.values, known[column.name], marginals.get(column.name))
         ]
         if outside:
             warn(
@@ -188,3 +191,13 @@ class Points:
         labelled = xr.DataArray(shaped, of_cells, (*template.dims, *cells), attrs=output.attrs)
         order = [each for d in output.dims for each in (template.dims if d == dim else [d])]
         return labelled.assign_coords(template.coords).transpose(*order)
+
+
+def _is_far_outside(values: Array, members: Array, marginal: Marginal | None) -> bool:
+    """A large sample of an unbounded input has a few values in its tails, which is no surprise."""
+    middle = (members.min() + members.max()) / 2
+    far = values[abs(values - middle) > (0.5 + _FAR_OUTSIDE) * np.ptp(members)]
+    if not isinstance(marginal, Continuous) or len(far) > len(values) / len(members):
+        return len(far) > 0
+    low, high = marginal.values_at(np.array([_RAREST, 1 - _RAREST]))[:, 0]
+    return bool(((far < low) | (far > high)).any())
