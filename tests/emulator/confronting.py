@@ -17,6 +17,8 @@ from tests.emulator.accuracy import CASES, ensemble
 
 SNOW = xs.models.Snow(coarsen=32)
 THRESHOLD = 3
+TWINS = ((256, 20, 10, 0), (256, 20, 5, 0), (128, 20, 5, 0), (256, 100, 5, 0), (256, 100, 5, 0.02))
+"""Members, gauges, the error in mm, and the tolerance. The gauges read about 100 mm."""
 
 
 def as_arrays(table):
@@ -91,14 +93,14 @@ def twin_trials(members, seed, *, count=20, error=5.0, trials=40, sets=10_000, t
     return pd.DataFrame(rows)
 
 
-def twins(repeats=5):
-    """Twin experiments on Snow, by members, gauges and tolerance: 200 truths each."""
+def twins(repeats=5, settings=TWINS):
+    """Twin experiments on Snow, by members, gauges, error and tolerance: 200 truths each."""
     rows = {}
-    for members, count, tolerance in ((128, 20, 0), (256, 20, 0), (256, 100, 0), (256, 100, 0.02)):
-        options = {"count": count, "tolerance": tolerance}
+    for members, count, error, tolerance in settings:
+        options = {"count": count, "error": error, "tolerance": tolerance}
         trials = pd.concat([twin_trials(members, seed, **options) for seed in range(repeats)])
         worst = {"accepted kept, worst": trials["accepted kept"].min()}
-        rows[members, count, tolerance] = {**trials.mean(), **worst}
+        rows[members, count, error, tolerance] = {**trials.mean(), **worst}
     return pd.DataFrame(rows).T
 
 
