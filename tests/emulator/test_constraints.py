@@ -124,7 +124,7 @@ def test_the_tails_of_the_kept_sets_are_no_cause_for_a_warning(unbounded):
 
 
 def test_twin_experiments_on_snow_keep_the_truth_and_what_the_model_accepts():
-    trials = twin_trials(members=256, seed=0, error=10, trials=20, sets=2000)
+    trials = twin_trials(members=256, seed=0, error=10, trials=100, sets=1000)
     assert trials["truth kept"].mean() >= 0.9 and trials["accepted kept"].mean() >= 0.9
     assert trials["share kept"].mean() < 2 * trials["share accepted"].mean()
 
