@@ -21,21 +21,28 @@ plugins:
             docstring_options:
               warn_missing_types: false
 nav:
-  - Tutorial: index.md
-  - Inputs: inputs.md
-  - Choosing a method: methods.md
-  - The emulator: emulator.md
-  - Other measures of an ensemble: ensembles.md
-  - The control variate: control-variate.md
-  - Reading the results: results.md
-  - Running a model: models.md
-  - Outputs and result files: outputs.md
-  - Files of inputs, templates and text results: files.md
-  - External models and the command line: command-line.md
-  - Clusters: clusters.md
-  - Coming from SALib or SciPy: salib.md
-  - The store's format: store-format.md
-  - Validation: validation.md
-  - Performance: performance.md
-  - Architecture and contributing: architecture.md
-  - API: api.md
+  - Guide:
+      - A first study: index.md
+      - An ensemble that you have already: guide/your-ensemble.md
+      - Running a slow model: guide/running.md
+      - Check it, and write it up: guide/checking.md
+      - Confront it with observations: guide/observations.md
+      - Recipes: guide/recipes.md
+  - Reference:
+      - Inputs: reference/inputs.md
+      - Choosing a method: reference/methods.md
+      - The emulator: reference/emulator.md
+      - Other measures of an ensemble: reference/ensembles.md
+      - The control variate: reference/control-variate.md
+      - Results and pictures: reference/results.md
+      - Models and stores: reference/models.md
+      - Outputs and result files: reference/outputs.md
+      - Text files: reference/files.md
+      - The command line: reference/command-line.md
+      - Clusters: reference/clusters.md
+      - Coming from SALib or SciPy: reference/salib.md
+      - Formats on disk: reference/store-format.md
+      - Validation: reference/validation.md
+      - Performance: reference/performance.md
+      - Architecture and contributing: reference/architecture.md
+      - API: api.md

@@ -20,7 +20,7 @@ BLOCK = re.compile(r"(?:<!-- ([^\n]*) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
 PRINTED = re.compile(r"```python\n[^`]*```\n\n```text\n([^`]*)```")
 PAGES = [
     page
-    for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+    for page in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")))
     if re.search("(?<!not run -->)\n```(python|sh)", page.read_text())
 ]
 
@@ -47,6 +47,7 @@ def test_examples_run(page, tmp_path):
 
 
 def test_the_manual_has_every_estimator_and_public_name():
-    methods, api = ((ROOT / "docs" / name).read_text() for name in ("methods.md", "api.md"))
+    methods = (ROOT / "docs/reference/methods.md").read_text()
+    api = (ROOT / "docs/api.md").read_text()
     assert [name for name in ESTIMATORS if f"`{name}`" not in methods] == []
     assert [name for name in dir(xs) if f"::: xsobol.{name}\n" not in api] == []

@@ -2,6 +2,7 @@ import json
 import pickle
 import shutil
 import warnings
+from pathlib import Path
 
 import dask
 import numpy as np
@@ -250,3 +251,19 @@ def test_an_edited_record_and_a_newer_version_are_refused(saved):
 def test_plain_xarray_reads_the_members(emulator, saved):
     (edition,) = xr.open_datatree(saved, engine="zarr", consolidated=False).children.values()
     np.testing.assert_allclose(edition.output_0, edition.input_0 + edition.input_1)
+
+
+def test_a_sample_of_version_1_gives_the_exact_answers(tmp_path):
+    """Its 64 members are of x a + b + (soil == "clay") + p + q, for x = 0 and 3.
+
+    a and p are uniform from 0 to 1, b is standard normal, the soil is clay or sand, and q = p.
+    The group pq holds the last two.
+    """
+    shutil.unpack_archive(Path(__file__).with_name("version_1.zip"), tmp_path)
+    opened = xs.open_emulator(tmp_path)
+    variances = np.array([[0, 9 / 12], [1, 1], [1 / 4, 1 / 4], [4 / 12, 4 / 12]])
+    found = opened.indices().total_order.sel(factor=["a", "b", "soil", "pq"], x=[0, 3])
+    np.testing.assert_allclose(found, variances / variances.sum(axis=0), atol=0.01)
+    point = {"a": 0.5, "b": -1, "soil": "clay", "p": 0.25, "q": 0.25}
+    np.testing.assert_allclose(opened.predict(point), [[0.5, 2]], atol=0.01)
+    assert opened.outputs.units == "mm" and opened.predict_sd(point).max() < 0.01

@@ -1,4 +1,4 @@
-"""The scripts of docs/clusters.md, on a real Slurm. Only their sizes and times are changed."""
+"""The scripts of the page on clusters, on a real Slurm. Only their sizes and times are changed."""
 
 import sys
 from collections import Counter
@@ -52,7 +52,7 @@ def host(tmp_path):
 
 
 def from_the_manual(host, name, changes=(), folder="."):
-    blocks = BLOCK.findall((ROOT / "docs" / "clusters.md").read_text())
+    blocks = BLOCK.findall((ROOT / "docs/reference/clusters.md").read_text())
     (script,) = [code for note, _, code in blocks if note == f"file: {name}"]
     for old, new in dict(changes).items():
         assert old in script

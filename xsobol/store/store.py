@@ -1,4 +1,4 @@
-"""A study in a Zarr store. `docs/store-format.md` describes the layout.
+"""A study in a Zarr store. `docs/reference/store-format.md` describes the layout.
 
 The root's attributes are the record of what the store holds. They are written last and at once,
 so a kill at any moment leaves the study as it was before the change, or as it is after.

@@ -1,1 +1,1 @@
-"""An emulator in a Zarr store of its own. `docs/store-format.md` describes the layout."""
+"""An emulator in a Zarr store of its own. `docs/reference/store-format.md` describes the layout."""

@@ -1,4 +1,4 @@
-"""The control-variate estimator. `docs/control-variate.md` gives the formulas.
+"""The control-variate estimator. `docs/reference/control-variate.md` gives the formulas.
 
 The output is split as f = g + r. The surrogate g is a sum of orthonormal terms, so its partial
 variances are sums of squared coefficients, and only what involves the residual r is sampled.
