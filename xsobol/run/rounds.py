@@ -161,10 +161,9 @@ class _Evaluation:
             self.claim.lease.check()
             adopt_notes(self.study)
             saved = (asked & (self.study.status == DONE)).sum()
-            say(
-                f"Stopped, with {saved:,} of {asked.sum():,} runs saved in {self.study.store}. "
-                "Start it in the same way to make the rest."
-            )
+            advice = " Start it in the same way to make the rest." if saved < asked.sum() else ""
+            count = f"{saved:,} of {asked.sum():,} runs"
+            say(f"Stopped, with {count} saved in {self.study.store}.{advice}")
         if ledger.fatal:
             raise ledger.fatal
         if not self.interruption.signal:
