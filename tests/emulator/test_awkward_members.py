@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import stats
 
 import xsobol as xs
 from tests.emulator.ensembles import UNIFORM, by_member, holds, share_of_b, sloped, table_of
@@ -107,3 +108,14 @@ def test_bad_arguments_are_refused(options, message):
     table = table_of(20)
     with pytest.raises(ValueError, match=message):
         xs.emulate(table, by_member(table.a), **options)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::xsobol.ResultWarning")
+@pytest.mark.parametrize("mean", [6, 8])
+def test_skewed_members_serve_a_distribution_whose_tail_passes_zero(mean):
+    """The members alone would be fitted on a log scale."""
+    quantiles = table_of(128)
+    table = pd.DataFrame({"a": stats.lognorm(0.6, scale=7).ppf(quantiles.a), "b": quantiles.b})
+    asked = {"a": stats.norm(mean, 2), "b": (0, 1)}
+    found = xs.emulate(table, table.a + 48**0.5 * table.b, distributions=asked).indices()
+    np.testing.assert_allclose(found.total_order, [0.5, 0.5], atol=0.02)

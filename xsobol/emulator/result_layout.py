@@ -14,7 +14,7 @@ from xsobol.cautions import ResultWarning, warn
 from xsobol.design.labels import ITERATION, RUN
 from xsobol.emulator.inputs.distributions import categories_of
 from xsobol.emulator.inputs.kernel_inputs import Inputs, KernelInput
-from xsobol.emulator.inputs.marginals import Continuous, Marginal
+from xsobol.emulator.inputs.marginals import ENDS, Continuous, Marginal
 from xsobol.ensemble.members import (
     Column,
     Members,
@@ -48,8 +48,6 @@ _OF_FACTORS = ("first_order", "total_order", "shapley")
 _OF_PAIRS = ("second_order", "pair_total_order")
 _FAR_OUTSIDE = 0.25
 """Of the members' range."""
-_RAREST = 1e-9
-"""The outermost quantile that a sample of an input may reach."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -199,5 +197,5 @@ def _is_far_outside(values: Array, members: Array, marginal: Marginal | None) ->
     far = values[abs(values - middle) > (0.5 + _FAR_OUTSIDE) * np.ptp(members)]
     if not isinstance(marginal, Continuous) or len(far) > len(values) / len(members):
         return len(far) > 0
-    low, high = marginal.values_at(np.array([_RAREST, 1 - _RAREST]))[:, 0]
+    low, high = marginal.values_at(ENDS)[:, 0]
     return bool(((far < low) | (far > high)).any())

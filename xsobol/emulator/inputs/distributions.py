@@ -11,7 +11,7 @@ from scipy import stats
 from xsobol.array_types import Array
 from xsobol.design.salib_problem import inputs_of, is_problem
 from xsobol.design.sources import InputSource, resolve
-from xsobol.emulator.inputs.marginals import Cloud, Continuous, Discrete, Marginal, quadrature
+from xsobol.emulator.inputs.marginals import ENDS, Cloud, Continuous, Discrete, Marginal, quadrature
 from xsobol.ensemble.members import Column
 from xsobol.refusals import listing, require_known
 
@@ -69,13 +69,13 @@ def as_numbers(column: Column, categories: Array | None) -> Array:
     return codes.astype(float)
 
 
-def of_members(column: Column) -> Marginal:
+def of_members(column: Column, *, may_log: bool = True) -> Marginal:
     """The members stand for their own distribution."""
     values = as_numbers(column, categories_of(column))
     levels, counts = np.unique(values, return_counts=True)
     if column.is_category or len(levels) <= min(_MOST_LEVELS, len(values) - 1):
-        return Discrete(levels, counts, ordered=not column.is_category)
-    return Continuous.of_members(values)
+        return Discrete(levels, counts, ordered=not column.is_category, may_log=may_log)
+    return Continuous.of_members(values, may_log=may_log)
 
 
 def as_drawn(column: Column) -> Marginal:
@@ -123,9 +123,11 @@ def own_and_asked(
     """The distribution that members over (member, column) have, and the one that is asked about."""
     first, source = columns[0], declared.sources.get(columns[0].name)
     if len(columns) == 1:
-        own = of_members(first)
         if source:
-            return own, as_declared(columns, source)
+            asked = as_declared(columns, source)
+            # The members' scale may have to serve all that is asked about.
+            return of_members(first, may_log=asked.values_at(ENDS).min() > 0), asked
+        own = of_members(first)
         return own, own if first.quantiles is None else as_drawn(first)
     is_category = [column.is_category for column in columns]
     cloud = Cloud(values, is_category=is_category, is_sample=True)
@@ -153,7 +155,7 @@ def within(values: Array, marginal: Marginal) -> Array:
         # Its points reach only about as far as any sample of that size.
         ends, slack = typical, 2 * typical.std(axis=0)
     else:
-        ends, slack = marginal.values_at(np.array([1e-9, 1 - 1e-9])), _SLACK * typical.std()
+        ends, slack = marginal.values_at(ENDS), _SLACK * typical.std()
     return ((values >= ends.min(axis=0) - slack) & (values <= ends.max(axis=0) + slack)).all(axis=1)
 
 

@@ -186,12 +186,6 @@ def _kernel_input(
         within.all() and distributions.reaches(values, marginal, independent)
     )
     basis = Basis(marginal if suits_members else own)
-    with np.errstate(all="ignore"):
-        if not np.isfinite(basis(marginal.nodes()[0])).all():
-            raise ValueError(
-                f"The distribution of {columns[0].name!r} reaches 0 or less, but its members are "
-                "all positive and skewed. Give a distribution within their range."
-            )
     return KernelInput(
         columns=tuple(columns), factor=factor, basis=basis, marginal=marginal, within=within
     )

@@ -9,6 +9,8 @@ from scipy import special
 
 from xsobol.array_types import Array
 
+ENDS = np.array([1e-9, 1 - 1e-9])
+"""The outermost quantiles that a sample of an input may reach."""
 _NODES = 128
 _MOST_CLOUD_NODES = 1024
 _PREFERENCE_FOR_VALUES = 0.01
@@ -44,11 +46,11 @@ class Scale:
     width: float = 1.0
 
     @classmethod
-    def straightest(cls, quantiles: Array, values: Array) -> "Scale":
+    def straightest(cls, quantiles: Array, values: Array, *, may_log: bool) -> "Scale":
         centre = float(np.median(values))
         width = float(np.median(abs(values - centre)) or values.std())
         kinds: list[Literal["linear", "log", "asinh"]] = ["linear", "asinh"]
-        if values.min() > 0:
+        if may_log and values.min() > 0:
             kinds.insert(1, "log")
 
         def straightness(scale: Scale) -> float:
@@ -85,17 +87,17 @@ class Continuous:
     normal, log-uniform and lognormal inputs, however few the pairs.
     """
 
-    def __init__(self, quantiles: Array, values: Array) -> None:
+    def __init__(self, quantiles: Array, values: Array, *, may_log: bool = True) -> None:
         quantiles, first = np.unique(np.clip(quantiles, 1e-12, 1 - 1e-12), return_index=True)
         self.quantiles, self.values = quantiles, values[first]
-        self.scale = Scale.straightest(quantiles, values[first])
+        self.scale = Scale.straightest(quantiles, values[first], may_log=may_log)
         self._scores = self.scale.scores(quantiles)
         self._coordinates = self.scale.forward(values[first])
         self._slope = np.polyfit(self._scores, self._coordinates, 1)[0]
 
     @classmethod
-    def of_members(cls, values: Array) -> "Continuous":
-        return cls((np.arange(len(values)) + 0.5) / len(values), np.sort(values))
+    def of_members(cls, values: Array, *, may_log: bool = True) -> "Continuous":
+        return cls((np.arange(len(values)) + 0.5) / len(values), np.sort(values), may_log=may_log)
 
     @property
     def known_quantiles(self) -> tuple[float, float]:
@@ -121,12 +123,16 @@ class Continuous:
 class Discrete:
     """A few levels with their probabilities. Categories are numbered, and have no order."""
 
-    def __init__(self, levels: Array, probabilities: Array, *, ordered: bool) -> None:
+    def __init__(
+        self, levels: Array, probabilities: Array, *, ordered: bool, may_log: bool = True
+    ) -> None:
         self.levels, self.ordered = levels, ordered
         self.probabilities = probabilities / probabilities.sum()
         self._tops = np.cumsum(self.probabilities)
         middles = self._tops - self.probabilities / 2
-        self.scale = Scale.straightest(middles, levels) if ordered and len(levels) > 1 else Scale()
+        self.scale = Scale()
+        if ordered and len(levels) > 1:
+            self.scale = Scale.straightest(middles, levels, may_log=may_log)
 
     def nodes(self) -> tuple[Array, Array]:
         return self.levels[:, None], self.probabilities

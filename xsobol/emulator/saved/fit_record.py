@@ -98,6 +98,7 @@ def _marginal_entry(marginal: Marginal, numbers: PackedArrays) -> Entry:
             "kind": "continuous",
             "values": numbers.add(marginal.values),
             "quantiles": numbers.add(marginal.quantiles),
+            "log": marginal.scale.kind == "log",
         }
     if isinstance(marginal, Discrete):
         return {
@@ -105,6 +106,7 @@ def _marginal_entry(marginal: Marginal, numbers: PackedArrays) -> Entry:
             "values": numbers.add(marginal.levels),
             "probabilities": numbers.add(marginal.probabilities),
             "ordered": marginal.ordered,
+            "log": marginal.scale.kind == "log",
         }
     assert isinstance(marginal, Cloud)
     return {
@@ -118,9 +120,10 @@ def _marginal_entry(marginal: Marginal, numbers: PackedArrays) -> Entry:
 def _marginal_from(entry: Entry, numbers: PackedArrays) -> Marginal:
     values = numbers.get(entry["values"])
     if entry["kind"] == "continuous":
-        return Continuous(numbers.get(entry["quantiles"]), values)
+        return Continuous(numbers.get(entry["quantiles"]), values, may_log=entry["log"])
     if entry["kind"] == "discrete":
-        return Discrete(values, numbers.get(entry["probabilities"]), ordered=entry["ordered"])
+        probabilities = numbers.get(entry["probabilities"])
+        return Discrete(values, probabilities, ordered=entry["ordered"], may_log=entry["log"])
     return Cloud(values, is_category=entry["is_category"], is_sample=entry["is_sample"])
 
 
