@@ -213,3 +213,37 @@ def test_refine_goes_on_until_it_has_members_in_a_short_stretch(store):
             rng=seed,
         )
     assert found.total_order_ci.sel(factor="c", bound="high") > 0.1
+
+
+@pytest.mark.parametrize("declared", [stats.bernoulli(0.3), xs.Choice([0, 1], p=[0.7, 0.3])])
+def test_a_likely_level_that_two_members_have_is_doubted(declared):
+    table = table_of(128).assign(dam=lambda each: 1.0 * (each.index < 2))
+    with pytest.warns(xs.ResultWarning, match=r"likely values of 'dam' \(30%\)"):
+        emulator = xs.emulate(table, table.a * (1 + table.dam), distributions={"dam": declared})
+    assert emulator.indices().doubtful.all()
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_only_cells_that_lack_a_part_of_the_space_are_doubted(lazy):
+    inputs = {"a": (0, 1), "b": (0, 1), "outlet": xs.Choice(["north", "south"])}
+    design = xs.sample(inputs, 192, scheme="ensemble", rng=0).compute()
+    luck = design.a.copy(data=np.random.default_rng(0).random(design.a.shape))
+    has_value = {
+        "whole": luck < 1,
+        "at random": luck < 0.5,
+        "one outlet": design.outlet == "north",
+        "wet": design.a + design.b > 0.6,
+    }
+    cells = pd.Index(has_value, name="cell")
+    depth = xr.concat([(design.a + design.b).where(each) for each in has_value.values()], cells)
+    with pytest.warns(xs.ResultWarning, match="no value in one part of the input space"):
+        emulator = xs.emulate(design, depth.chunk(cell=1) if lazy else depth)
+    found = emulator.indices().compute()
+    assert found.doubtful.any("factor").values.tolist() == [False, False, True, True]
+    assert "no value in one part" in xs.describe(found)
+    with pytest.warns(xs.ResultWarning) as caught:
+        xs.table(found.sel(cell="wet"))
+    assert any("where the emulator guesses" in str(each.message) for each in caught)
+    for weight, is_doubted in ((1, True), (1e-3, False)):
+        weights = xr.DataArray([1, 1, weight, weight], [cells])
+        assert emulator.indices(aggregate=..., weights=weights).doubtful.all() == is_doubted

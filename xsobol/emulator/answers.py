@@ -20,6 +20,7 @@ from xsobol.emulator.indices.independent import Independent
 from xsobol.emulator.indices.parts import Decomposition, Index, main_effects_in
 from xsobol.emulator.indices.pooled import PooledEstimates
 from xsobol.emulator.indices.unseen import Unseen
+from xsobol.emulator.inputs.holes import Holes
 from xsobol.emulator.inputs.splines import InputPoints
 from xsobol.emulator.process import prediction
 from xsobol.emulator.process.candidates import features_at
@@ -121,7 +122,9 @@ class Answers:
             places = tuple(sorted(map(cells.index, pooled)))
             job = replace(job, pooling=PooledEstimates(estimates=estimates, axes=places))
         question = IndexQuestion(
-            self._decomposition(output, names), Unseen(inputs, process.training)
+            decomposition=self._decomposition(output, names),
+            unseen=Unseen(inputs, process.training),
+            holes=Holes.of(inputs, process.members),
         )
         weights = settings.weights_by_axis(output, request.weights if pooled else None, dims)
         arrays = self._reduce(output, job, question, weights)

@@ -70,14 +70,14 @@ class FactorAxes:
     def __call__(self, found: dict[str, Array]) -> dict[str, Array]:
         arranged = dict(found)
         for name, values in found.items():
-            if name == "n_valid":
+            if name in ("n_valid", "doubtful"):
                 arranged[name] = np.tile(values, (len(self.is_unseen), 1))
             elif name.startswith(_OF_FACTORS):
                 arranged[name] = self._by_factor(values, found["q2"])
                 arranged[name][..., self.is_unseen, :] = np.nan
             elif name.startswith(_OF_PAIRS):
                 arranged[name] = self._by_pair(name, found)
-        arranged["doubtful"] = np.full(arranged["n_valid"].shape, self.is_doubtful)
+        arranged["doubtful"] = arranged["doubtful"] | self.is_doubtful
         if "shapley" in found:
             explained = arranged["shapley"][~self.is_unseen].sum(axis=0)
             arranged["unexplained"] = np.maximum(1 - explained, 0)

@@ -15,6 +15,7 @@ from xsobol.cautions import ResultWarning, UsageWarning, warn
 from xsobol.decoding.values import decoded_variable
 from xsobol.design.labels import MODEL_TASK
 from xsobol.emulator.inputs.distributions import Declared
+from xsobol.emulator.inputs.holes import Holes
 from xsobol.emulator.inputs.kernel_inputs import Inputs, read_inputs
 from xsobol.emulator.inputs.space_filling import Filling, filling_of
 from xsobol.emulator.process.candidates import TrainingSet
@@ -69,6 +70,7 @@ def train(
     members = match_members(table, outputs, dim, hybrids=_needs_hybrids, known_inputs=known)
     families, doubts = _families(members)
     declared = Declared.of(distributions, members.names)
+    members = replace(members, columns=tuple(map(declared.described, members.columns)))
     with serial_blas():
         inputs = read_inputs(
             members,
@@ -201,6 +203,8 @@ class _Trainer:
         self.attrs[output.name] = self._members.attrs("emulator", missing) | {
             "estimator": "emulator",
             **_fit_attrs(process, cells),
+            "holes": int(Holes.of(self._inputs, training.members).found_in(cells.values).sum())
+            or None,
             "unseen": ", ".join(self._inputs.unseen) or None,
             "doubt": " ".join([*(self._doubts or filling.doubts), *self._wild(sample)]) or None,
         }
@@ -238,6 +242,11 @@ class _Trainer:
         inputs = self._inputs
         if doubts := dict.fromkeys(a["doubt"] for a in self.attrs.values() if a["doubt"]):
             yield f"The indices are marked as doubtful. {' '.join(doubts)}"
+        elif any(each["holes"] for each in self.attrs.values()):
+            yield (
+                "Some cells have no value in one part of the input space, so their indices are "
+                "marked as doubtful. If NaN means none there, as in a dry cell, fill it with 0."
+            )
         if inputs.unseen:
             yield (
                 f"The emulator cannot see seeds or long vectors: {listing(inputs.unseen)}. Their "

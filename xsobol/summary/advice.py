@@ -119,7 +119,12 @@ def _cause_of_doubt(overall: xr.Dataset) -> str:
         return f"{doubt[0].lower()}{doubt[1:]}"
     if _is_pick_freeze(overall):
         return "too few iterations inform them, or their sample is unbalanced. Raise n."
-    # Lazy outputs show this only when they are computed, after the attributes are set.
+    # Lazy outputs show these only when they are computed, after the attributes are set.
+    if kinds.Q2.name in overall:
+        return (
+            "some cells have no value in one part of the input space, where the emulator guesses. "
+            "Fill those gaps, or leave those cells out."
+        )
     return "a wild value holds nearly all the variance. If it marks a failed run, set it to NaN."
 
 

@@ -28,6 +28,7 @@ from scipy import special
 from xsobol.array_types import Array, NamedArrays
 from xsobol.emulator.indices.parts import Decomposition, Index, Parts
 from xsobol.emulator.indices.unseen import Unseen
+from xsobol.emulator.inputs.holes import Holes
 from xsobol.emulator.process.cell_fits import Asked, Fit
 
 Sums = NamedArrays
@@ -38,16 +39,28 @@ _LEAST_CONFIRMED = 0.25
 """Below this share of a fit, its indices shrink towards 0, as they must for pure noise."""
 HIDDEN = 1.5
 """Evenly spread members can miss a stretch of about so many times 1 / n."""
+_MOST_IN_HOLES = 0.01
+"""A pooled result is doubtful if cells with holes hold more of its variance."""
 _TINY = 1e-100
 _OF_PARTS = ("estimate", "floor", "ceiling", "error", "own_tails")
-_OF_CELLS = ("variance", "misfit", "members_variance", "tails", "hidden", "scale", "mean")
+_OF_CELLS = (
+    "variance",
+    "misfit",
+    "members_variance",
+    "tails",
+    "hidden",
+    "in_holes",
+    "scale",
+    "mean",
+)
 
 
 class IndexQuestion(NamedTuple):
-    """What splits a fit, and what says how much of it no member shows."""
+    """What splits a fit, and what says where no member shows it."""
 
     decomposition: Decomposition
     unseen: Unseen
+    holes: Holes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +98,7 @@ class Estimates:
         return only
 
     def accumulate(self, block: Array, start: int, design_data: Asked[IndexQuestion]) -> Sums:
-        process, (decomposition, unseen) = design_data.process, design_data.question
+        process, (decomposition, unseen, holes) = design_data.process, design_data.question
         cells = process.standardise(block[:, 0])
         sums = self.blank(block.shape[-1]) | {"scale": cells.scale, "n_valid": cells.count}
         for fit in process.fits(cells, in_float32=decomposition.takes_float32):
@@ -93,6 +106,7 @@ class Estimates:
             for name, values in found.items():
                 sums[name][..., fit.cells] += fit.say * values
         sums["mean"] = cells.mean + cells.scale * sums["mean"]
+        sums["in_holes"] = holes.found_in(cells.values) * sums["variance"]
         return sums
 
     def _sums(self, fit: Fit, parts: Parts, in_tails: Array) -> Sums:
@@ -166,6 +180,7 @@ class Estimates:
         return results | {
             "q2": 1 - sums["misfit"] / sums["members_variance"],
             "n_valid": sums["n_valid"],
+            "doubtful": sums["in_holes"] > _MOST_IN_HOLES * variance,
             "output_mean": sums["mean"],
             "output_variance": np.where(sums["scale"] == 0, 0, variance * sums["scale"] ** 2),
         }

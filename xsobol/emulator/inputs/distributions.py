@@ -1,7 +1,7 @@
 """The distribution of each column of a table: as declared, as drawn, or as the members have it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,14 @@ class Declared:
                 if variable.factor not in (None, name):
                     declared.groups[name] = str(variable.factor)
         return declared
+
+    def described(self, column: Column) -> Column:
+        """With any units and long name that its declaration gives."""
+        if column.name not in self.sources:
+            return column
+        attrs = self.sources[column.name].variables[column.name].template.attrs
+        stated: dict[str, Any] = {k: str(attrs[k]) for k in ("units", "long_name") if k in attrs}
+        return replace(column, **stated)
 
     def kind(self, name: str) -> str | None:
         return self.sources[name].kind if name in self.sources else None

@@ -55,9 +55,10 @@ def filling_of(inputs: Inputs, families: Array, usable: Array, *, is_as_drawn: b
     if len(leaders) < FEWEST_FAMILIES:
         return Filling(testing=usable, doubts=[_TOO_FEW.format(len(leaders))])
     space = _Space(inputs)
+    doubts = list(space.thin_levels(leaders))
     leaders = space.fair_sample(leaders)
     testing = usable & np.isin(families, families[leaders])
-    doubts = list(space.empty_stretches(usable, len(leaders)))
+    doubts = list(space.empty_stretches(usable, len(leaders))) or doubts
     if not is_as_drawn:
         doubts += _dependence(inputs, leaders)
     if not doubts and (ratio := space.hardness(families, usable, testing)) > _MOST_HARDER:
@@ -150,18 +151,31 @@ class _Space:
                 inner > _SHORTEST_STRETCH and draws * (1 - inner) ** draws < rare
             ):
                 between[name] = inner
-        remedy = (
-            f"{_ADD_MEMBERS}, or give {setting('distributions', flag='--inputs')} that they follow."
-        )
         if beyond:
             yield (
                 f"The distribution lies partly outside the range of the members that have outputs, "
-                f"for {_with_shares(beyond)}. The emulator can only guess there. {remedy}"
+                f"for {_with_shares(beyond)}. The emulator can only guess there. {_remedy()}"
             )
         if between:
             yield (
                 f"No member with outputs lies in a long stretch of {_with_shares(between)}, as on "
-                f"a grid. The emulator can only guess there. {remedy}"
+                f"a grid. The emulator can only guess there. {_remedy()}"
+            )
+
+    def thin_levels(self, members: Array) -> Iterator[str]:
+        """Levels with a few members, where a random sample would have many more."""
+        thin = {}
+        for k in np.flatnonzero(np.logical_not(self._is_continuous)):
+            levels, counts = np.unique(self._values[members, k], return_counts=True)
+            shares = (self._grid[:, k] == levels[:, None]).mean(axis=1)
+            chances = special.bdtr(counts, len(members), shares)
+            is_rare = chances < _FALSE_ALARMS / len(self._names) / len(levels)
+            if share := shares[is_rare & (counts < FEWEST_FAMILIES)].sum():
+                thin[self._names[k]] = share
+        if thin:
+            yield (
+                f"Too few members have some likely values of {_with_shares(thin)}. The emulator "
+                f"can only guess there. {_remedy()}"
             )
 
     def hardness(self, families: Array, usable: Array, testing: Array) -> float:
@@ -179,6 +193,10 @@ class _Space:
         # With few inputs, a few lonely members hold most of that variance, so its mean is rough.
         slack = 2 * np.std(left_out) / np.sqrt(len(left_out))
         return float(at_new.mean() / (np.mean(left_out) + slack + _EASY_ANYWAY))
+
+
+def _remedy() -> str:
+    return f"{_ADD_MEMBERS}, or give {setting('distributions', flag='--inputs')} that they follow."
 
 
 def _share_up_to(ordered: Array, values: Array) -> Array:
