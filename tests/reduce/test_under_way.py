@@ -75,3 +75,17 @@ def test_a_larger_ensemble_in_the_store_does_not_count_as_iterations(store):
     assert found.attrs["n"] == xs.screen(outputs).attrs["n"] == 64
     assert_close(found, xs.analyze(outputs[:64]))
     assert xs.convergence(outputs).n.values.tolist() == [16, 32, 64]
+
+
+@pytest.mark.filterwarnings("ignore::xsobol.RunWarning")
+@pytest.mark.parametrize("in_memory", [False, True])
+def test_the_failures_themselves_can_be_analysed(store, in_memory):
+    def model(a, b, c):
+        return [a + b, c] if a > 0.25 else np.nan
+
+    outputs = xs.evaluate(model, xs.sample(UNIT, 64, rng=0), store=store)
+    outputs = outputs.compute() if in_memory else outputs
+    for failed in (outputs.isnull(), outputs.isnull().all("dim_0")):
+        totals = xs.analyze(failed, aggregate=... if failed.ndim > 2 else None).total_order
+        np.testing.assert_allclose(totals, [1, 0, 0], atol=0.1)
+    assert xs.analyze(outputs != 0).total_order.isnull().all()  # NaN != 0 is no result.

@@ -11,6 +11,8 @@ from xsobol.reduce.dask_insides import step_names
 
 _KEEP_NAN = ("original-read-", "read-", "getitem-", "transpose-")
 """The tasks of a store's own array and of selections from it."""
+_TELL_OF_NAN = ("isnan-", "invert-", "all-", "any-")
+"""Those of `isnull().all(...)` and the like, whose subject is the failures themselves."""
 
 
 def watched(output: xr.DataArray) -> xr.DataArray:
@@ -22,8 +24,11 @@ def watched(output: xr.DataArray) -> xr.DataArray:
     mask = marks.set_dims(output.dims).values
     values = output.data if output.chunks else output.values
     if not isinstance(values, da.Array):
+        if values.dtype.kind == "b" and (values == mask).all():
+            return output
         return output.copy(deep=False, data=alarm.masked(values, mask))
-    if all(name.startswith(_KEEP_NAN) for name in step_names(values)):
+    harmless = _KEEP_NAN + _TELL_OF_NAN * (values.dtype.kind == "b")
+    if all(name.startswith(harmless) for name in step_names(values)):
         return output
     chunks = [sizes if length > 1 else 1 for sizes, length in zip(values.chunks, mask.shape)]
     meta = meta_from_array(values, dtype=_with_nan(values.dtype))
@@ -50,8 +55,8 @@ class _Alarm:
             self.has_rung = True
             warn(
                 f"{self.name} has finite values for runs that failed or are pending ({self.runs} "
-                "in all), which are left out. xr.where turns NaN into a number, and so does a sum "
-                "without min_count=1. If you filled those runs on purpose, set "
+                "in all), which are left out. A sum without min_count=1 turns NaN into a number, "
+                "and so does xr.where. If you filled those runs on purpose, set "
                 "outputs.run.attrs['unfinished'] = '{}' to keep them.",
                 DataWarning,
             )
