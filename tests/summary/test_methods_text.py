@@ -119,3 +119,23 @@ def test_each_estimator_has_a_source_that_the_code_names():
     for work in (each for each in vars(citations).values() if isinstance(each, citations.Work)):
         first = re.split(",| and | et al", work.authors)[0]
         assert re.search(rf"{first}[^0-9]{{1,40}}{work.year}", code), work
+
+
+def test_what_holds_for_all_outputs_is_said_once():
+    table = emulator().table
+    outputs = pd.DataFrame({"smooth": table.a + table.b, "rough": abs(table.a - table.b)})
+    shared, *apart, _ = xs.describe(xs.emulate(table, outputs).indices()).split("\n\n")
+    assert "Gaussian process" in shared and "q2" not in shared
+    assert [each.split(",")[0] for each in apart] == [
+        f"For {name}: The emulator's q2" for name in ("rough", "smooth")
+    ]
+
+
+def test_rows_without_results_count_as_missing_and_declared_units_are_kept():
+    table = emulator().table.rename_axis("member")
+    declared = {"a": xs.Input((0, 1), attrs={"units": "km"})}
+    with pytest.warns(xs.DataWarning):
+        fitted = xs.emulate(table, (table.a + table.b).drop([7, 9]), distributions=declared)
+    text = xs.describe(fitted.indices())
+    assert "38 of 40 runs: 2 failed or had no result" in text and "high=1) [km]" in text
+    assert fitted.table.attrs["units"] == {"a": "km", "b": "mm"}

@@ -80,6 +80,8 @@ class Members(Generic[OutputsT]):
     """The scheme, sampler, seed and distributions, as far as they are known."""
     unfinished: np.ndarray | bool = False
     """Which members a store knows to have no result."""
+    without_outputs: int = 0
+    """How many of a table's rows were left out, since the outputs lack them."""
     pairing: str = "by the labels of their runs"
     """How the inputs and outputs were paired."""
 
@@ -138,6 +140,7 @@ class Members(Generic[OutputsT]):
     def attrs(self, method: str, missing: np.ndarray | None = None) -> dict[str, Any]:
         """What every result records. `missing` marks the members that have no value."""
         counts = run_counts(self.missing() if missing is None else missing)
+        counts["runs_missing"] += self.without_outputs
         return {
             "method": method,
             "n": counts["runs_used"],
@@ -237,6 +240,7 @@ def _from_table(
         labels.of_rows, labels.of_outputs, outputs.sizes[dim], dim, renumbered=renumbered
     )
     rows, kept = pairs.rows, pairs.members
+    found["without_outputs"] = len(frame) - len(rows)
     if is_run_table := has_run_labels(whole):
         runs = whole[RUN].to_numpy()[rows]
         if is_base(runs).any() and not keeps_hybrids(hybrids, runs):

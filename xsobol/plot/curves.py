@@ -206,9 +206,7 @@ class _Curves:
             for i, name, colour in zip(self._shown, self._names, self._colours)
         ]
         if len(others := np.delete(shares.factors, self._shown, axis=0)):
-            layers.append(
-                _Layer(f"{len(others)} others", others.sum(axis=0), {"facecolor": OTHERS})
-            )
+            layers.append(_Layer(f"{len(others)} more", others.sum(axis=0), {"facecolor": OTHERS}))
         layers.append(_Layer("unresolved", shares.unresolved, {"facecolor": "white"}))
         if self._measure is kinds.FIRST:
             hatched = {"facecolor": "white", "hatch": "xxx", "edgecolor": "0.45"}

@@ -104,8 +104,8 @@ def _not_yet(overall: xr.Dataset, ranked: pd.DataFrame) -> str:
     return (
         f"Near 0, but not shown to be fixable: {names}. "
         f"Each upper bound allows {overall.attrs[ranking.ALLOWANCE]:.2g}, which is 1.5 / n, for "
-        f"effects that no member saw. So no bound is under {ranking.THRESHOLD} with up to 150 "
-        "members. The variance that the emulator leaves unexplained raises the bounds further."
+        "effects that no member saw, plus the variance that the emulator leaves unexplained. Add "
+        "members, or make these inputs one group and test it on the scheme 'radial'."
     )
 
 
@@ -145,6 +145,7 @@ _SHOWN_ELSEWHERE = {
     "q2_median",
     "q2_least",
     "q2_cells",
+    "holes",
 }
 _SWITCHES = {
     # The row's name, and its words for 0 and for 1.

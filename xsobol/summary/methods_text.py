@@ -48,7 +48,7 @@ def describe(result: Result) -> str:
             after cells were selected.
 
     Returns:
-        Plain text. Several outputs get a paragraph each, unless they would read alike.
+        Plain text. What differs between several outputs follows in a paragraph for each.
 
     Raises:
         ValueError: If the attributes are lost, or this is no result.
@@ -67,14 +67,10 @@ def describe(result: Result) -> str:
             f"describe takes a whole result, such as emulator.indices(), not a "
             f"{type(result).__name__}."
         )
-    outputs_of: dict[str, list[str]] = {}
     attrs = {name: each.attrs for name, each in by_output(result).items()} or {"": result.attrs}
-    for name in sorted(attrs):  # Zarr keeps no order.
-        outputs_of.setdefault(_paragraph(attrs[name]), []).append(name)
-    words = "\n\n".join(
-        text if len(outputs_of) == 1 else f"For {_and(names)}: {text}"
-        for text, names in outputs_of.items()
-    )
+    words = _merged(
+        {name: _sentences(attrs[name]) for name in sorted(attrs)}
+    )  # Zarr keeps no order.
     references = cite.references_in(words)
     return "\n".join([words, *(["", "References", *references] if references else [])])
 
@@ -87,14 +83,26 @@ def require_provenance(attrs: Attrs) -> None:
         )
 
 
-def _paragraph(attrs: Attrs) -> str:
+def _merged(by_name: Mapping[str, list[str]]) -> str:
+    """A paragraph of what holds for all outputs, and then one for what holds only for some."""
+    first = next(iter(by_name.values()))
+    shared = [each for each in first if all(each in others for others in by_name.values())]
+    outputs_of: dict[str, list[str]] = {}
+    for name, sentences in by_name.items():
+        if own := " ".join(each for each in sentences if each not in shared):
+            outputs_of.setdefault(own, []).append(name)
+    apart = [f"For {_and(names)}: {own}" for own, names in outputs_of.items()]
+    return "\n\n".join([" ".join(shared), *apart])
+
+
+def _sentences(attrs: Attrs) -> list[str]:
     require_provenance(attrs)
     # Version 0.2.0 named the estimator alone.
     older = "emulator" if attrs.get("estimator") == "emulator" else "pick-freeze"
     attrs = {"method": older, **attrs}
     parts = (_design, _runs, _inputs, _method, _pooling, _intervals, _flags)
     sentences = [sentence for part in parts for sentence in part(attrs)]
-    return " ".join([*sentences, f"The analysis was made with xsobol {attrs['xsobol_version']}."])
+    return [*sentences, f"The analysis was made with xsobol {attrs['xsobol_version']}."]
 
 
 def _and(items: Iterable[str]) -> str:
@@ -163,7 +171,8 @@ def _inputs(attrs: Attrs) -> Iterator[str]:
         if groups := [
             name for name in factors if inputs.keys().isdisjoint([name, name.split("[")[0]])
         ]:
-            yield f"Inputs were grouped into the factor{'s' * (len(groups) > 1)} {_and(groups)}."
+            noun = "factors" if len(groups) > 1 else "factor"
+            yield f"Some inputs were grouped into the {noun} {_and(groups)}."
     else:
         yield "The inputs' distributions were not recorded."
     if attrs.get("correlated"):
@@ -237,7 +246,7 @@ def _emulator(attrs: Attrs) -> Iterator[str]:
         if cells > 1:
             value = f"had a median of {median:z.2f} and a least value of {attrs['q2_least']:z.2f}"
             value += f" over a sample of {cells} cells"
-        yield f"Its q2, the share of the variance that it predicted in held-out runs, {value}."
+        yield f"The emulator's q2, the share of the variance predicted in held-out runs, {value}."
         if attrs["q2_least"] < POOR_FIT:
             yield f"A fit with a q2 under {POOR_FIT} is flagged as poor."
     if "interval" not in attrs:  # Main effects and validations have no indices.
@@ -251,6 +260,8 @@ def _emulator(attrs: Attrs) -> Iterator[str]:
         "given as shares of the output's own variance. They shrink towards 0 where held-out runs "
         "confirm under a quarter of the fit."
     )
+    if "holes" in attrs:
+        yield "Cells that had no value in one part of the input space were flagged as doubtful."
     if "unseen" in attrs:
         yield f"The emulator could not see {attrs['unseen']}, whose effect counts as unexplained."
 
