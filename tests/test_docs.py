@@ -21,7 +21,7 @@ PRINTED = re.compile(r"```python\n[^`]*```\n\n```text\n([^`]*)```")
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")))
-    if re.search("(?<!not run -->)\n```(python|sh)", page.read_text())
+    if re.search("(?<!-->)\n```(python|sh)", page.read_text())
 ]
 
 

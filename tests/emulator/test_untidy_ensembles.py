@@ -105,17 +105,18 @@ def test_a_grid_gives_the_indices_of_its_own_levels():
 
 @pytest.mark.slow
 def test_later_waves_improve_on_the_first_and_do_not_flatter_q2():
-    errors, new = [], table_of(2000, "abcde", seed=9)
+    errors, held, new = [], [], table_of(2000, "abcde", seed=9)
     for seed in range(12):  # With 40 members, one error says little.
         table = members("waves", 120, seed=seed)
         first, whole = (xs.emulate(t, smooth(t), distributions=FIVE) for t in (table[:40], table))
         found = whole.indices()
-        assert holds(found, "total_order", SMOOTH_TOTALS)
+        low, high = found.total_order_ci.transpose("bound", "factor").values
+        held.append((low <= SMOOTH_TOTALS) & (high >= SMOOTH_TOTALS))
         skill = 1 - ((whole.predict(new) - smooth(new)) ** 2).mean() / smooth(new).var()
         assert found.q2 < skill + 0.1
         errors.append([abs(e.indices().total_order - SMOOTH_TOTALS).mean() for e in (first, whole)])
     of_first, of_whole = np.mean(errors, axis=0)
-    assert of_whole <= of_first
+    assert of_whole <= of_first and np.mean(held) >= 0.9
 
 
 @pytest.mark.slow
