@@ -126,7 +126,8 @@ def _as_array(given: Any, what: str) -> xr.DataArray:
         index = given.index
         labels = {k: (_OBSERVATION, index.get_level_values(k)) for k in index.names if k}
         numbers = given.infer_objects()
-        given = xr.DataArray(numbers.to_numpy(na_value=np.nan), labels, [_OBSERVATION])
+        values = numbers.to_numpy(na_value=np.nan) if numbers.hasnans else numbers.to_numpy()
+        given = xr.DataArray(values, labels, [_OBSERVATION])
     elif not isinstance(given, xr.DataArray):
         if np.ndim(given):
             raise ValueError(
