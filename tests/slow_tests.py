@@ -34,6 +34,10 @@ SLOW = (
     "emulator/*::test_a_real_model",
     "emulator/*::test_many_members",
     "emulator/*::test_twin_experiments",
+    "emulator/*::test_the_forecast_and",
+    "emulator/*::test_what_goes_to_a_worker",
+    "emulator/*::test_shapley_intervals",
+    "design/*::test_optimised_trajectories_lie",
     "plot/test_maps.py",
     "plot/test_pictures.py",
     # They fill many stores.
