@@ -63,7 +63,7 @@ def steps(job, *arguments):
         if name:
             seconds[name] = clock[-1] - clock[-2]
 
-    found = job(emulate, lap, *arguments).isel(cell=slice(2**14))
+    found = job(emulate, lap, *arguments).isel(cell=slice(2**14))[["total_order", "q2"]].load()
     return seconds, found.total_order.values, float(found.q2.median()), peak_gigabytes()
 
 
