@@ -89,3 +89,12 @@ def test_the_failures_themselves_can_be_analysed(store, in_memory):
         totals = xs.analyze(failed, aggregate=... if failed.ndim > 2 else None).total_order
         np.testing.assert_allclose(totals, [1, 0, 0], atol=0.1)
     assert xs.analyze(outputs != 0).total_order.isnull().all()  # NaN != 0 is no result.
+
+
+@pytest.mark.filterwarnings("ignore::xsobol.RunWarning")
+def test_a_failed_run_does_not_count_as_having_any_flow(store):
+    def model(a, b, c):
+        return [0.0, float(b > 0.5)] if a > 0.25 else np.nan
+
+    outputs = xs.evaluate(model, xs.sample(UNIT, 64, rng=0), store=store)
+    assert xs.analyze(outputs.any("dim_0")).total_order.sel(factor="a") == 0

@@ -11,7 +11,8 @@ from xsobol.reduce.dask_insides import step_names
 
 _KEEP_NAN = ("original-read-", "read-", "getitem-", "transpose-")
 """The tasks of a store's own array and of selections from it."""
-_TELL_OF_NAN = ("isnan-", "invert-", "all-", "any-")
+_IS_NAN = "isnan-"
+_TELL_OF_NAN = (_IS_NAN, "invert-", "all-", "any-")
 """Those of `isnull().all(...)` and the like, whose subject is the failures themselves."""
 
 
@@ -27,8 +28,10 @@ def watched(output: xr.DataArray) -> xr.DataArray:
         if values.dtype.kind == "b" and (values == mask).all():
             return output
         return output.copy(deep=False, data=alarm.masked(values, mask))
-    harmless = _KEEP_NAN + _TELL_OF_NAN * (values.dtype.kind == "b")
-    if all(name.startswith(harmless) for name in step_names(values)):
+    steps = step_names(values)
+    asks_for_nan = values.dtype.kind == "b" and any(name.startswith(_IS_NAN) for name in steps)
+    harmless = _KEEP_NAN + _TELL_OF_NAN if asks_for_nan else _KEEP_NAN
+    if all(name.startswith(harmless) for name in steps):
         return output
     chunks = [sizes if length > 1 else 1 for sizes, length in zip(values.chunks, mask.shape)]
     meta = meta_from_array(values, dtype=_with_nan(values.dtype))
